@@ -1,0 +1,34 @@
+"""Anomaly detection for industrial processes, learned from normal operation alone."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from forecastad_jax.errors import InputError, TrainingError
+from forecastad_jax.version import __version__
+
+if TYPE_CHECKING:
+    from forecastad_jax.data.reading import read
+    from forecastad_jax.data.recording import Recording
+    from forecastad_jax.detectors.base import Detector
+    from forecastad_jax.detectors.registry import create, load
+
+__all__ = ["Detector", "InputError", "Recording", "TrainingError", "__version__", "create", "load", "read"]
+
+# Imported on first use, so that `forecastad --help` does not wait for JAX.
+_HOMES = {
+    "Detector": "detectors.base",
+    "Recording": "data.recording",
+    "create": "detectors.registry",
+    "load": "detectors.registry",
+    "read": "data.reading",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,0 +1,67 @@
+"""The `forecastad` command: picks a subcommand, and turns expected errors into one message."""
+
+import argparse
+import importlib
+import logging
+import os
+import sys
+from collections.abc import Sequence
+
+from forecastad_jax.cli.overrides import gather_overrides
+from forecastad_jax.errors import InputError, TrainingError
+from forecastad_jax.version import __version__
+
+COMMANDS = {
+    "demo": "simulate a process, train on it, score it and write a report",
+    "simulate": "write simulated normal and faulty data",
+    "inspect": "say what was understood of data or of a model",
+    "train": "learn normal operation and save a model",
+    "score": "write a score, a p-value and an alarm for each item",
+    "calibrate": "set a model's alarm threshold from fresh data, without retraining",
+    "evaluate": "compare scores with labels",
+    "watch": "score a growing folder or standard input as it arrives",
+    "sample": "generate normal data from a flow",
+    "timeeval": "run as a TimeEval algorithm",
+}
+
+
+def _parser(chosen: str | None) -> argparse.ArgumentParser:
+    """Only the chosen command's module is imported."""
+    parser = argparse.ArgumentParser(
+        prog="forecastad", description="Anomaly detection for industrial processes, learned from normal operation."
+    )
+    parser.add_argument("--version", action="version", version=f"forecastad-jax {__version__}")
+    commands = parser.add_subparsers(metavar="COMMAND", required=True)
+    for name, summary in COMMANDS.items():
+        command = commands.add_parser(name, help=summary, description=f"{summary.capitalize()}.", allow_abbrev=False)
+        if name == chosen:
+            module = importlib.import_module(f"forecastad_jax.cli.{name}")
+            module.add_arguments(command)
+            command.set_defaults(run=module.run)
+    return parser
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run one command and return its exit status: 2 for bad input, 1 for a failure of training or of the system."""
+    words = gather_overrides(sys.argv[1:] if arguments is None else arguments)
+    args = _parser(words[0] if words else None).parse_args(words)
+    logger, handler = logging.getLogger("forecastad_jax"), logging.StreamHandler(sys.stderr)
+    before = logger.level, logger.propagate
+    logger.addHandler(handler)
+    logger.setLevel(logging.INFO)
+    logger.propagate = False
+    try:
+        return args.run(args) or 0
+    except BrokenPipeError:  # the reader, such as `head`, has seen enough
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 0
+    except (InputError, TrainingError, OSError) as error:
+        print(f"forecastad: error: {error}", file=sys.stderr)
+        return 2 if isinstance(error, InputError) else 1
+    except KeyboardInterrupt:
+        print("forecastad: interrupted", file=sys.stderr)
+        return 130
+    finally:
+        logger.removeHandler(handler)
+        logger.setLevel(before[0])
+        logger.propagate = before[1]

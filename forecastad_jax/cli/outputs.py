@@ -1,0 +1,41 @@
+"""Where results go: nothing is overwritten without `--force`, and no file is ever left half written."""
+
+import argparse
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from forecastad_jax.errors import InputError
+
+
+def add_force(parser: argparse.ArgumentParser) -> None:
+    """Declare `--force`."""
+    parser.add_argument("--force", action="store_true", help="overwrite what is already there")
+
+
+def claim(path: Path, force: bool, *, folder: bool = False) -> None:
+    """Check, before any long work, that a file or folder may be written at `path`."""
+    if path.exists() and path.is_dir() != folder:
+        raise InputError(f"{path} is {'not ' if folder else ''}a folder; choose another name.")
+    if not force and (any(path.iterdir()) if path.is_dir() else path.is_file()):
+        raise InputError(f"{path} already exists; choose another name, or pass --force to overwrite it.")
+    parent = next(parent for parent in path.absolute().parents if parent.exists())
+    if not path.exists() and not (parent.is_dir() and os.access(parent, os.W_OK)):
+        raise InputError(f"{path} cannot be written, as {parent} is not a writable folder; choose another place.")
+
+
+@contextmanager
+def replacing(path: Path) -> Iterator[Path]:
+    """Yields a scratch file that becomes `path` once the block ends without an error."""
+    if path.exists() and not path.is_file():  # a pipe or a device cannot be renamed over
+        yield path
+        return
+    path = path.resolve()
+    path.parent.mkdir(parents=True, exist_ok=True)
+    scratch = path.with_name(f".{os.getpid()}.{path.name}")
+    try:
+        yield scratch
+        scratch.replace(path)
+    finally:
+        scratch.unlink(missing_ok=True)

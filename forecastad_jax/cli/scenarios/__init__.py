@@ -1,0 +1,1 @@
+"""One module for each simulated process, with `simulate(out, seed)` and `demo(out, seed)`."""

@@ -1,0 +1,80 @@
+"""The container that every reader returns and every detector takes."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float64, Real
+
+from forecastad_jax.errors import InputError
+
+
+def to_seconds(times: Any) -> Float64[np.ndarray, "..."]:
+    """Numbers stay as they are; dates become seconds since 1970, read as UTC where they name no zone."""
+    array = np.asarray(times)
+    if array.dtype.kind in "iuf":
+        return array.astype(np.float64)
+    if array.dtype.kind != "M":
+        import pandas as pd
+
+        try:
+            dates = pd.to_datetime(array.ravel(), utc=True, format="ISO8601")
+        except (TypeError, ValueError) as error:
+            raise InputError("Times must be seconds, datetimes or ISO 8601 text.") from error
+        array = dates.tz_localize(None).to_numpy().reshape(array.shape)
+    return np.asarray((array - np.datetime64(0, "s")) / np.timedelta64(1, "s"))
+
+
+@dataclass(frozen=True, eq=False)
+class Recording:
+    """Values along time (axis 0), with what is known about them.
+
+    Attributes:
+        values: Frames, rows, samples or points, in the type they were stored in.
+        times: One time for each item, in seconds; dates are converted. None means evenly spaced.
+        source: Where the values came from, for messages and the `source` column of the scores.
+        channels: Names along the last axis, where the source has them.
+        unit: The values' unit, where the source states it.
+        notes: What the reader assumed, skipped or repaired.
+    """
+
+    values: Real[np.ndarray, "time ..."]
+    times: Float64[np.ndarray, " time"] | None = None
+    source: str = ""
+    channels: tuple[str, ...] | None = None
+    unit: str | None = None
+    notes: tuple[str, ...] = ()
+
+    def __post_init__(self) -> None:
+        try:
+            values = np.asarray(self.values)
+        except ValueError as error:
+            raise InputError(f"{self.name}: the items differ in shape; pass a list of arrays instead.") from error
+        if values.dtype.kind not in "biuf":
+            raise InputError(f"{self.name}: the values must be real numbers, not {values.dtype}.")
+        if values.ndim == 0 or values.size == 0:
+            raise InputError(f"{self.name}: there are no values along time (shape {values.shape}).")
+        if np.ma.is_masked(self.values):
+            values = np.where(np.ma.getmaskarray(self.values), np.nan, values)
+        object.__setattr__(self, "values", values)
+        if self.times is not None:
+            times = to_seconds(self.times)
+            if times.shape != (len(values),):
+                raise InputError(f"{self.name}: {len(values)} items need as many times, not shape {times.shape}.")
+            if not np.isfinite(times).all():
+                raise InputError(f"{self.name}: time {np.argmin(np.isfinite(times))} is missing; give every time.")
+            object.__setattr__(self, "times", times)
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    def __getitem__(self, items: slice) -> "Recording":
+        if not isinstance(items, slice):
+            raise TypeError("A Recording takes slices only; index `recording.values` for one item.")
+        times = None if self.times is None else self.times[items]
+        return Recording(self.values[items], times, self.source, self.channels, self.unit, self.notes)
+
+    @property
+    def name(self) -> str:
+        """What messages call this recording."""
+        return self.source or "The data"

@@ -1,0 +1,232 @@
+"""What every detector does in the same way: reading, calibrating, alarming, streaming and saving."""
+
+import logging
+import os
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
+
+import jax
+import numpy as np
+from jaxtyping import Float, Int
+
+from forecastad_jax.data.reading import Data, as_recordings
+from forecastad_jax.data.recording import Recording, to_seconds
+from forecastad_jax.detectors import storage
+from forecastad_jax.detectors.config import Setting, build_config, count, fraction
+from forecastad_jax.errors import InputError, unknown
+from forecastad_jax.evaluation.calibration import Calibration
+from forecastad_jax.evaluation.evidence import Evidence
+from forecastad_jax.training.loop import Trainer
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+log = logging.getLogger(__name__)
+
+WORST_SCORE = 1e30
+"""The score of an item too wild to evaluate: finite in float32, and above any threshold."""
+
+
+class StepResult(NamedTuple):
+    """The verdict on one item of a stream."""
+
+    score: float
+    p_value: float
+    is_anomaly: bool
+
+
+class HeldOut(NamedTuple):
+    """Scores of normal data used neither for fitting nor for early stopping, and a phrase on what that data was."""
+
+    scores: Float[np.ndarray, " held_out"]
+    basis: str
+
+
+class Detector(ABC):
+    """Learns normal operation, scores new data, and raises alarms at a chosen false-alarm rate.
+
+    A subclass declares `name`, `settings` and `presets`, and implements `_fit`, `_score`, `_explain` and `_step`.
+
+    Attributes:
+        config: The settings as asked for. Those left to the data stay None, so that a refit chooses again.
+        params: What was learned, as nested dicts of arrays.
+        facts: What was learned, as JSON values: shapes, names, and the sizes chosen from the data.
+    """
+
+    name: ClassVar[str]
+    settings: ClassVar[Mapping[str, Setting]]
+    presets: ClassVar[Mapping[str, Mapping[str, Any]]] = {}
+
+    def __init__(self, preset: str | None = None, seed: int = 0, **overrides: Any) -> None:
+        self.preset = "default" if preset is None else preset
+        presets = {"default": {}, **self.presets}
+        if self.preset not in presets:
+            raise unknown(f"{self.name} preset", preset, presets)
+        self.seed: int = build_config({"seed": count(0, minimum=0)}, {"seed": seed}).seed
+        self.config = build_config(self._all_settings(), {**presets[self.preset], **overrides})
+        self.params: dict[str, Any] = {}
+        self.facts: dict[str, Any] = {}
+        self._calibration: Calibration | None = None
+
+    def __repr__(self) -> str:
+        return f"<{self.name} detector, preset {self.preset}, {'fitted' if self._calibration else 'not fitted'}>"
+
+    @classmethod
+    def _all_settings(cls) -> dict[str, Setting]:
+        return {"false_alarm_rate": fraction(0.01), **cls.settings}
+
+    @abstractmethod
+    def _fit(self, recordings: list[Recording], trainer: Trainer) -> HeldOut:
+        """Set `params` (through `_keep`) and `facts`, and score the data that was held out for calibration."""
+
+    @abstractmethod
+    def _score(self, recording: Recording) -> Float[np.ndarray, " items"]:
+        """The recording's scores, `_count(recording)` of them."""
+
+    @abstractmethod
+    def _explain(self, recording: Recording, index: int) -> Evidence:
+        """The evidence for score `index` of the recording."""
+
+    @abstractmethod
+    def _step(self, state: Any, item: Any, time: float | None) -> tuple[Any, float]:
+        """The next state and the item's score, leaving `state` as it was."""
+
+    def _init_stream(self) -> Any:
+        """The state before the first item: a pytree of arrays and numbers, of a size that does not grow."""
+        return ()
+
+    def _count(self, recording: Recording) -> int:
+        """How many scores the recording gets."""
+        return len(recording)
+
+    def _keep(self, params: Mapping[str, Any]) -> None:
+        """Set `params`, on the device once and for all; 64-bit arrays stay on the host, which keeps their precision."""
+        self.params = jax.tree.map(lambda x: x if x.dtype.itemsize == 8 else jax.device_put(x), dict(params))
+
+    def read(self, data: Data, **options: Any) -> list[Recording]:
+        """The recordings that this detector sees in `data`. Reading the result again changes nothing."""
+        return as_recordings(data, **options)
+
+    def fit(self, data: Data) -> Self:
+        """Learn from normal operation, holding part of it out for early stopping and part for the alarm threshold."""
+        self.config = build_config(self._all_settings(), self.config.to_dict())
+        recordings = self.read(data)
+        before = self.params, self.facts
+        self.params, self.facts = {}, {}
+        try:
+            held_out = self._fit(recordings, Trainer(self.seed))
+            self.calibration = Calibration(_finite(held_out.scores), held_out.basis)
+        except BaseException:
+            self.params, self.facts = before
+            raise
+        return self
+
+    @property
+    def calibration(self) -> Calibration:
+        """What turns scores into p-values and alarms."""
+        self._require_fitted()
+        assert self._calibration is not None
+        return self._calibration
+
+    @calibration.setter
+    def calibration(self, calibration: Calibration) -> None:
+        self._calibration = calibration
+        if calibration.lowest_rate > self.config.false_alarm_rate:
+            log.warning(
+                "%d held-out scores support a false-alarm rate of %.2g, not the %.2g asked for. An alarm means a "
+                "score above all of them; calibrate on more normal data for a lower rate.",
+                *(len(calibration.scores), calibration.lowest_rate, self.config.false_alarm_rate),
+            )
+
+    @property
+    def threshold(self) -> float:
+        """Scores above this raise an alarm."""
+        return self.calibration.threshold(self.config.false_alarm_rate)
+
+    def decision_function(self, data: Data) -> Float[np.ndarray, " items"]:
+        """Finite scores, higher for more anomalous items; those of several recordings follow each other."""
+        self._require_fitted()
+        return np.concatenate([_finite(self._score(recording)) for recording in self.read(data)])
+
+    def p_values(self, data: Data) -> Float[np.ndarray, " items"]:
+        """For each item, the chance that a normal one scores at least as high."""
+        return self.calibration.p_values(self.decision_function(data))
+
+    def predict(self, data: Data) -> Int[np.ndarray, " items"]:
+        """1 for an alarm and 0 otherwise, at `config.false_alarm_rate`."""
+        return (self.decision_function(data) > self.threshold).astype(np.int64)
+
+    def score_table(self, data: Data) -> "pd.DataFrame":
+        """One row for each score: `source`, `index`, `time` (seconds, or NaN), `score`, `p_value`, `is_anomaly`."""
+        import pandas as pd
+
+        self._require_fitted()
+        parts = []
+        for position, recording in enumerate(self.read(data)):
+            scores = _finite(self._score(recording))
+            columns = {
+                "source": recording.source or f"recording {position}",
+                "index": np.arange(len(scores)),
+                "time": np.nan if recording.times is None else recording.times[: len(scores)],
+                "score": scores,
+                "p_value": self.calibration.p_values(scores),
+                "is_anomaly": (scores > self.threshold).astype(np.int64),
+            }
+            parts.append(pd.DataFrame(columns))
+        return pd.concat(parts, ignore_index=True)
+
+    def explain(self, data: Data, index: int = 0) -> Evidence:
+        """Why `decision_function(data)[index]` is what it is."""
+        self._require_fitted()
+        first = 0
+        for recording in self.read(data):
+            if 0 <= index - first < self._count(recording):
+                return self._explain(recording, int(index - first))
+            first += self._count(recording)
+        raise InputError(f"There is no score {index}: the data has {first}, counted from 0.")
+
+    def init_stream(self) -> Any:
+        """The state to pass to the first `step`."""
+        self._require_fitted()
+        return self._init_stream()
+
+    def step(self, state: Any, item: Any, time: Any = None) -> tuple[Any, Any]:
+        """Score one more item; returns the next state and a result with `score`, `p_value` and `is_anomaly`."""
+        self._require_fitted()
+        seconds = None if time is None else to_seconds(time)
+        if seconds is not None and (seconds.ndim or not np.isfinite(seconds)):
+            raise InputError(f"`time` must be one finite number of seconds or one date, not {time!r}.")
+        state, raw = self._step(state, item, None if seconds is None else float(seconds))
+        score = float(_finite(raw))
+        return state, StepResult(score, float(self.calibration.p_values(score)), score > self.threshold)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the model as a folder. A model already there is replaced; anything else is left alone."""
+        description = {
+            "detector": self.name,
+            "preset": self.preset,
+            "seed": self.seed,
+            "config": build_config(self._all_settings(), self.config.to_dict()).to_dict(),
+            "facts": self.facts,
+            "calibration": self.calibration.to_json(),
+        }
+        storage.write_model(path, description, self.params)
+
+    @classmethod
+    def _restore(cls, description: Mapping[str, Any], params: Mapping[str, Any]) -> Self:
+        model = cls(description["preset"], description["seed"], **description["config"])
+        model.facts = description["facts"]
+        model._keep(params)
+        model._calibration = Calibration.from_json(description["calibration"])
+        return model
+
+    def _require_fitted(self) -> None:
+        if self._calibration is None:
+            raise InputError(f"This {self.name} detector is not fitted; call `fit` on normal data first.")
+
+
+def _finite(scores: Any) -> Float[np.ndarray, "*items"]:
+    """Whatever overflowed or became NaN is the worst score, so that it can never pass as normal."""
+    scores = np.asarray(scores, np.float64)
+    return np.where(np.abs(scores) < WORST_SCORE, scores, WORST_SCORE)

@@ -1,0 +1,1 @@
+"""From scores to alarms, and from alarms to metrics."""

@@ -1,0 +1,1 @@
+"""Neural network parts, as Flax Linen modules and pure functions."""
