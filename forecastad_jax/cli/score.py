@@ -1,0 +1,41 @@
+"""`forecastad score`."""
+
+import argparse
+from pathlib import Path
+
+from forecastad_jax.cli import outputs, overrides, read_options, reporting
+from forecastad_jax.errors import InputError
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """Declare the command's arguments."""
+    parser.add_argument("model", metavar="MODEL", help="the folder that `train` wrote")
+    parser.add_argument("data", metavar="DATA", nargs="+", help="files or folders to score")
+    parser.add_argument("--out", type=Path, metavar="scores.csv", help="default: standard output")
+    parser.add_argument("--report", type=Path, metavar="report.html", help="also write a page of events and evidence")
+    parser.add_argument(
+        "--evidence",
+        type=int,
+        default=reporting.MOST_EVIDENCE,
+        metavar="N",
+        help="draw the evidence for the N worst events (default %(default)s)",
+    )
+    overrides.add_layout(parser)
+    outputs.add_force(parser)
+    read_options.add_arguments(parser)
+
+
+def run(args: argparse.Namespace) -> None:
+    """Score, and write the results."""
+    if args.evidence < 0:
+        raise InputError(f"--evidence must be 0 or more, not {args.evidence}.")
+    taken = {Path(path).resolve() for path in args.data}
+    for path in filter(None, (args.out, args.report)):
+        if path.resolve() in taken:
+            raise InputError(f"{path} is named twice, and would be written over; give each output a name of its own.")
+        taken.add(path.resolve())
+        outputs.claim(path, args.force)
+    model = reporting.load_model(args)
+    recordings = model.read(args.data, **read_options.read_options(args))
+    title = args.data[0] + (f" and {len(args.data) - 1} more" if args.data[1:] else "")
+    reporting.score_and_report(model, recordings, args.out, args.report, title=title, most_evidence=args.evidence)

@@ -1,0 +1,105 @@
+"""Scores along time, with the threshold, the alarms and what is known to be a fault."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from jaxtyping import Bool, Float, Int, Shaped
+
+from forecastad_jax.evaluation.events import Event, stretches
+from forecastad_jax.report import axes
+from forecastad_jax.report.chart import Chart, Pin
+
+_WIDTH = 980
+_CONTEXT = 40
+_PAUSE = 20  # a step this many times the usual one is a pause in the recording
+
+
+@dataclass(frozen=True, eq=False)
+class Timeline:
+    """Every score of a report, in order. `typical` is the median score of normal data."""
+
+    sources: Shaped[np.ndarray, " items"]
+    indices: Int[np.ndarray, " items"]
+    times: Float[np.ndarray, " items"]
+    scores: Float[np.ndarray, " items"]
+    typical: float
+    threshold: float
+    review_threshold: float | None = None
+    truth: Bool[np.ndarray, " items"] | None = None
+
+    @cached_property
+    def alarms(self) -> Bool[np.ndarray, " items"]:
+        """Which items raise an alarm."""
+        return self.scores > self.threshold
+
+    @cached_property
+    def reviews(self) -> Bool[np.ndarray, " items"]:
+        """Which items lie between the two thresholds."""
+        return ~self.alarms & (self.scores > (np.inf if self.review_threshold is None else self.review_threshold))
+
+    @cached_property
+    def recordings(self) -> Int[np.ndarray, " items"]:
+        """For each item, the number of its recording."""
+        return np.cumsum(self.indices == 0) - 1
+
+    def overview(self, pinned: list[Event]) -> Chart:
+        """Everything, with a numbered pin over each of `pinned` that has room for one."""
+        part = slice(0, len(self.scores))
+        chart, x = self._chart(part, 250)
+        for rank, event in enumerate(pinned, 1):
+            across, down = chart.pixels(x[event.peak], event.peak_score)
+            if all(np.hypot(pin.x - across, pin.y - down) > 19 for pin in chart.pins):
+                chart.pins.append(Pin(float(across), float(down), rank))
+        return chart
+
+    def around(self, event: Event) -> Chart | None:
+        """The event with what came before and after it, unless it is a whole recording."""
+        first, end = np.searchsorted(self.recordings, self.recordings[event.peak] + np.arange(2))
+        if end - first < 3:
+            return None
+        margin = max(_CONTEXT, (event.last - event.first) // 2)
+        return self._chart(slice(max(first, event.first - margin), min(end, event.last + 1 + margin)), 84, event)[0]
+
+    def _across(self, part: slice) -> tuple[Any, axes.Axis]:
+        """Time where it runs forwards throughout, and otherwise the items' order."""
+        times = self.times[part]
+        if np.isfinite(times).all() and times[-1] > times[0] and (np.diff(times) >= 0).all():
+            margin = 0.01 * (times[-1] - times[0])
+            return times, axes.clock(times[0] - margin, times[-1] + margin, 12)
+        is_one = self.recordings[part][0] == self.recordings[part][-1]
+        x = self.indices[part] if is_one else np.arange(len(times))
+        label = "index" if is_one else "items, in the order of the scores"
+        return x, axes.linear(*axes.extent(x, 0.01), label, 10, whole=True)
+
+    def _chart(self, part: slice, height: int, event: Event | None = None) -> tuple[Chart, Any]:
+        x, x_axis = self._across(part)
+        scores, recordings = self.scores[part], self.recordings[part]
+        levels = [self.threshold] if self.review_threshold is None else [self.review_threshold]
+        y_axis = axes.score_axis(np.append(scores, levels), self.typical, self.threshold, 2 if event else 6)
+        chart = Chart(_WIDTH, height, x_axis, y_axis._replace(label="score") if event else y_axis)
+        steps = np.diff(x)
+        half = float(np.median(steps)) / 2 if steps.size else 0.0
+        if self.truth is not None and (faults := stretches(self.truth[part], recordings)):
+            firsts, lasts = np.transpose(faults)
+            chart.bands(x[firsts] - half, x[lasts] + half, "band fault")
+            chart.legend["labelled fault"] = "band fault"
+        if event:
+            chart.bands([x[event.first - part.start] - half], [x[event.last - part.start] + half], "band event")
+        if recordings[-1] - recordings[0] + 1 == len(scores):
+            chart.dots(x, scores, "dots score")
+        else:
+            pauses = (np.diff(recordings) > 0) | (steps > 2 * _PAUSE * half if half else False)
+            chart.line(x, scores, "line score", np.append(False, pauses))
+        chart.level(self.threshold, "level alarm")
+        chart.legend |= {"score": "line score", f"threshold, {axes.number(self.threshold)}": "level alarm"}
+        if self.review_threshold is not None:
+            chart.level(self.review_threshold, "level review")
+            chart.dots(x[self.reviews[part]], scores[self.reviews[part]], "dots review")
+            chart.legend[f"needs review, above {axes.number(self.review_threshold)}"] = "dots review"
+        chart.dots(x[self.alarms[part]], scores[self.alarms[part]], "dots alarm")
+        chart.legend["alarm"] = "dots alarm"
+        if event:
+            chart.legend.clear()
+        return chart, x
