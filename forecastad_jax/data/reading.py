@@ -1,33 +1,206 @@
 """From whatever the user passes as `data` to recordings."""
 
+import itertools
 import os
+import sys
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, TypeAlias
 
 import numpy as np
-from jax.typing import ArrayLike
+from numpy.typing import ArrayLike
 
+from forecastad_jax.data import sequences, timing
+from forecastad_jax.data.channels import match_channels
+from forecastad_jax.data.file_names import natural_key, times_in_names
+from forecastad_jax.data.files import choose_columns, decode_file
+from forecastad_jax.data.folders import Listing, list_files
+from forecastad_jax.data.limits import allocate
+from forecastad_jax.data.missing import apply_missing
+from forecastad_jax.data.notes import Caution, blaming, log_notes, some
+from forecastad_jax.data.options import ReadOptions
+from forecastad_jax.data.ordering import in_time_order
 from forecastad_jax.data.recording import Recording
+from forecastad_jax.data.tables.files import frame_table
+from forecastad_jax.data.tables.signals import to_recording
+from forecastad_jax.errors import InputError
 
 Source: TypeAlias = str | os.PathLike[str] | ArrayLike | Recording
 Data: TypeAlias = Source | Sequence[Source]
 
 
 def read(path: str | os.PathLike[str], **options: Any) -> Recording:
-    """Read one recording."""
-    content = np.load(path)
-    if isinstance(content, np.ndarray):
-        return Recording(content, source=str(path))
-    return Recording(content["frames"], content.get("timestamps"), source=str(path))
+    """Read a file or a folder as one recording, with time along axis 0.
+
+    One image is one frame, (1, height, width), and a table is (rows, channels). A folder's files are joined if their
+    times follow each other, and stacked if they are bare matrices of one shape. What was assumed is in `notes`.
+
+    Args:
+        path: A file or a folder.
+        **options: What the files leave open; docs/your-data.md has the rules.
+            kind: "frames" or "table": what a matrix without a header is.
+            columns: The channels, by name or by position from 0.
+            key: The array in an .npz or HDF5 file, the sheet of a workbook, or the list of keys into JSON.
+            missing: "keep" missing values as NaN, which detectors refuse, or "drop" or "interpolate" them.
+            skip_corrupt: Go on without files and frames that cannot be read.
+            pattern, split: Read only a folder's files that match a glob, or that a ForecastAD split file lists.
+            time_column, time_unit, timezone, date_order: Where the times are, and how they are written.
+            times, rate: A side table of times (or "none"), or the items a second.
+            order: "time" sorts what is out of order; "file" never does.
+            encoding, separator, decimal, header: How a text table is written.
+            frame_shape, dtype: The layout of raw frames.
+            max_gigabytes: The most that one file may unpack to.
+    """
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(
+            f"`read` takes one path, not a {type(path).__name__}; detectors take arrays and lists as such."
+        )
+    chosen = ReadOptions.of(options)
+    recordings = read_path(Path(path), chosen)
+    recording = recordings[0] if len(recordings) == 1 else _as_one(recordings, Path(path), chosen)
+    log_notes([recording])
+    return recording
 
 
 def as_recordings(data: Data, **options: Any) -> list[Recording]:
-    """The recordings in a path, an array, a `Recording`, or a list of them, in order."""
-    if isinstance(data, Recording):
-        return [data]
+    """The recordings in a path, an array, a data frame, a `Recording`, or a list of them, in order.
+
+    Files of one frame each, in a folder or next to each other in a list, are one recording; any other file is its own.
+    """
+    chosen = ReadOptions.of(options)
+    items = list(_flatten(data))
+    if not items:
+        raise InputError("The data is an empty list; give at least one path, array or Recording.")
+    recordings: list[Recording] = []
+    fresh: list[Recording] = []
+    for kind, run in itertools.groupby(items, _run_key):
+        group = list(run)
+        if kind is not None:
+            found = _read_files(group, chosen) if len(group) > 1 else [read_file(group[0], chosen)]
+        else:
+            found = [recording for item in group for recording in _read_item(item, chosen)]
+        recordings += found
+        given = {id(item) for item in group}
+        fresh += [recording for recording in found if id(recording) not in given]
+    log_notes(fresh)
+    return recordings
+
+
+def read_file(path: Path, options: ReadOptions) -> Recording:
+    """One file's recording, without logging its notes."""
+    return _tidy(timing.retime(decode_file(path, options), path, options), options)
+
+
+def read_path(path: Path, options: ReadOptions) -> list[Recording]:
+    """The recordings in a file or a folder, without logging their notes."""
+    if not path.is_dir():
+        return [read_file(path, options)]
+    if (path / "model.json").is_file():
+        raise InputError(f"{path}: it is a saved model, not data; check the order of the arguments.")
+    listing = list_files(path, options)
+    if not listing.files:
+        names = some([file.name for file in listing.passed_over])
+        cause = f"holds no data that can be read, only {names}" if names else "is empty"
+        raise InputError(f"{path}: the folder {cause}; check the path, or choose files with --pattern.")
+    recordings = []
+    for folder, files in _by_folder(path, listing, options).items():
+        recordings += _read_files(files, timing.with_side_table(folder, listing.passed_over, options), folder)
+    return [replace(recordings[0], notes=listing.notes + recordings[0].notes), *recordings[1:]]
+
+
+def _flatten(data: Any) -> list[Any]:
+    """The sources in nested lists. A list of numbers, or of such lists of one length, is itself an array."""
     if isinstance(data, str | os.PathLike):
-        return [read(file) for file in (sorted(Path(data).iterdir()) if Path(data).is_dir() else [data])]
-    if isinstance(data, Sequence):
-        return [recording for item in data for recording in as_recordings(item, **options)]
-    return [Recording(data)]  # type: ignore[arg-type]
+        return [Path(data)]
+    if not isinstance(data, list | tuple):
+        return [data]
+    first = data
+    while isinstance(first, list | tuple) and first:
+        first = first[0]
+    if np.isscalar(first) and not isinstance(first, str):
+        try:
+            return [np.asarray(data)]
+        except ValueError:
+            pass
+    return [source for item in data for source in _flatten(item)]
+
+
+def _run_key(item: Any) -> tuple[Path, str] | None:
+    """Equal for neighbouring files that may be frames of one sequence, as a shell's `frames/*.png` gives."""
+    return (item.parent, item.suffix.lower()) if isinstance(item, Path) and not item.is_dir() else None
+
+
+def _read_item(item: Any, options: ReadOptions) -> list[Recording]:
+    if isinstance(item, Path):
+        return read_path(item, options)
+    if isinstance(item, Recording):
+        return [apply_missing(item, options.missing)]
+    pandas = sys.modules.get("pandas")
+    if pandas and isinstance(item, pandas.DataFrame | pandas.Series):
+        with blaming("The data frame"):
+            return [_tidy(to_recording(frame_table(pandas.DataFrame(item), options), options, ""), options)]
+    return [apply_missing(choose_columns(Recording(item), options), options.missing)]
+
+
+def _tidy(recording: Recording, options: ReadOptions) -> Recording:
+    return apply_missing(in_time_order(recording, options), options.missing)
+
+
+def _by_folder(root: Path, listing: Listing, options: ReadOptions) -> dict[Path, list[Path]]:
+    """Each folder's files; or all together where folders only divide one sequence, as by day."""
+    folders: dict[Path, list[Path]] = {}
+    for file in listing.files:
+        folders.setdefault(file.parent, []).append(file)
+    if len(folders) == 1 or options.rate or options.times is not None:
+        return folders
+    with blaming(root):
+        seconds = dict(zip(listing.files, times_in_names(listing.files, options).seconds, strict=True))
+    spans = np.array([np.percentile([seconds[file] for file in files], [0, 100]) for files in folders.values()])
+    spans = spans[np.argsort(spans[:, 0])]
+    if np.all(spans[1:, 0] > spans[:-1, 1]) and sequences.probe(listing.files, options):
+        return {root: listing.files}
+    return folders
+
+
+def _read_files(files: list[Path], options: ReadOptions, folder: Path | None = None) -> list[Recording]:
+    """One recording if each file is a frame, and otherwise one a file."""
+    if typical := sequences.probe(files, options):
+        ordered = files if folder else sorted(files, key=natural_key)
+        return [_tidy(sequences.stack(ordered, typical, folder or files[0].parent, options), options)]
+    recordings, failures = [], []
+    for file in files:
+        try:
+            recordings.append(read_file(file, options))
+        except InputError as error:
+            if not options.skip_corrupt:
+                raise
+            failures.append(error)
+    if not recordings:
+        raise failures[0]
+    notes = tuple(Caution(f"Skipped {error}") for error in failures)
+    return [replace(recordings[0], notes=recordings[0].notes + notes), *recordings[1:]]
+
+
+def _as_one(recordings: list[Recording], folder: Path, options: ReadOptions) -> Recording:
+    first = recordings[0]
+    are_bare = all(part.values.ndim == 2 and part.channels is None and part.times is None for part in recordings)
+    if are_bare and len({part.values.shape for part in recordings}) == 1 and options.kind is None:
+        stacked = read_path(folder, replace(options, kind="frames"))
+        if len(stacked) == 1:
+            return stacked[0]
+    spans = [(part.times.min(), part.times.max(), part) for part in recordings if part.times is not None]
+    spans.sort(key=lambda span: span[0])
+    follow = len(spans) == len(recordings) and all(a[1] <= b[0] for a, b in itertools.pairwise(spans))
+    parts = [match_channels(part, first.channels) for _, _, part in spans] if follow else []
+    if len({(part.values.shape[1:], part.values.dtype, part.unit) for part in parts}) != 1:
+        names = some([part.name for part in recordings], 2)
+        raise InputError(
+            f"{folder}: it holds {len(recordings):,} separate recordings ({names}); read one of them, or give the "
+            "folder itself to `fit` or `decision_function`."
+        )
+    values = allocate((sum(map(len, parts)), *parts[0].values.shape[1:]), first.values.dtype)
+    np.concatenate([part.values for part in parts], out=values)
+    times = np.concatenate([np.asarray(part.times) for part in parts])
+    notes = dict.fromkeys(note for part in parts for note in part.notes)
+    return Recording(values, times, str(folder), first.channels, first.unit, (*notes, f"Joined {len(parts):,} files."))

@@ -1,11 +1,12 @@
 """The container that every reader returns and every detector takes."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from jaxtyping import Float64, Real
+from jaxtyping import Float64, Int, Real
 
+from forecastad_jax.data.limits import allocate
 from forecastad_jax.errors import InputError
 
 
@@ -36,6 +37,7 @@ class Recording:
         channels: Names along the last axis, where the source has them.
         unit: The values' unit, where the source states it.
         notes: What the reader assumed, skipped or repaired.
+        files: The name of each item's file, where a folder held one item a file.
     """
 
     values: Real[np.ndarray, "time ..."]
@@ -44,6 +46,7 @@ class Recording:
     channels: tuple[str, ...] | None = None
     unit: str | None = None
     notes: tuple[str, ...] = ()
+    files: tuple[str, ...] | None = None
 
     def __post_init__(self) -> None:
         try:
@@ -56,6 +59,8 @@ class Recording:
             raise InputError(f"{self.name}: there are no values along time (shape {values.shape}).")
         if np.ma.is_masked(self.values):
             values = np.where(np.ma.getmaskarray(self.values), np.nan, values)
+        if not values.dtype.isnative:  # JAX takes no other byte order
+            values = values.astype(values.dtype.newbyteorder("="))
         object.__setattr__(self, "values", values)
         if self.times is not None:
             times = to_seconds(self.times)
@@ -72,9 +77,18 @@ class Recording:
         if not isinstance(items, slice):
             raise TypeError("A Recording takes slices only; index `recording.values` for one item.")
         times = None if self.times is None else self.times[items]
-        return Recording(self.values[items], times, self.source, self.channels, self.unit, self.notes)
+        return replace(self, values=self.values[items], times=times, files=self.files and self.files[items])
 
     @property
     def name(self) -> str:
         """What messages call this recording."""
         return self.source or "The data"
+
+
+def select(recording: Recording, positions: Int[np.ndarray, " chosen"]) -> Recording:
+    """A copy with the items at these positions."""
+    values = allocate((len(positions), *recording.values.shape[1:]), recording.values.dtype)
+    np.take(recording.values, positions, axis=0, out=values, mode="clip")  # the default mode buffers all of `out`
+    times = None if recording.times is None else recording.times[positions]
+    files = recording.files and tuple(recording.files[position] for position in positions)
+    return replace(recording, values=values, times=times, files=files)

@@ -1,0 +1,166 @@
+"""`forecastad inspect`."""
+
+import argparse
+from collections.abc import Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from forecastad_jax.cli import read_options
+from forecastad_jax.data.dates import format_time
+from forecastad_jax.data.missing import incomplete_items
+from forecastad_jax.data.notes import Caution, counted, some
+from forecastad_jax.data.options import ReadOptions
+from forecastad_jax.data.reading import read_path
+from forecastad_jax.data.recording import Recording
+from forecastad_jax.data.tables.splits import read_split
+
+Line = tuple[str, str]
+
+_MOST_CHANNELS = 40
+_BLOCK_VALUES = 2**22
+_GAP_STEPS = 10
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """Declare the command's arguments."""
+    parser.add_argument("paths", metavar="PATH", type=Path, nargs="+", help="a file, a folder of data, or a model")
+    read_options.add_arguments(parser)
+
+
+def run(args: argparse.Namespace) -> None:
+    """Print what was understood of each path."""
+    options = ReadOptions.of(read_options.read_options(args))
+    for path in args.paths:
+        if path.name == "model.json" or (path / "model.json").is_file():
+            lines = list(_model(path if path.is_dir() else path.parent))
+        elif split := read_split(path, options):
+            lines = list(_split(split))
+        else:
+            lines = list(_data(read_path(path, options)))
+        print(path)
+        for label, text in lines:
+            print(f"  {label:<12}{_printable(text)}")
+
+
+def _printable(text: str) -> str:
+    """Names come from files, and must not steer the terminal."""
+    return "".join(character if character.isprintable() else repr(character)[1:-1] for character in text)
+
+
+def _data(recordings: Sequence[Recording]) -> Iterator[Line]:
+    """Recordings of one form are described together."""
+    forms: dict[Any, list[Recording]] = {}
+    for recording in recordings:
+        form = (recording.values.shape[1:], recording.values.dtype, recording.channels, recording.unit)
+        forms.setdefault(form, []).append(recording)
+    for alike in forms.values():
+        if len(recordings) > 1:
+            yield "recordings", f"{len(alike):,}: {some([recording.name for recording in alike], 3)}"
+        yield "holds", _shape(alike)
+        yield from _values(alike)
+        yield from _times(alike)
+        gaps = [(recording, items) for recording in alike if len(items := incomplete_items(recording))]
+        if gaps:
+            where = f"first at index {gaps[0][1][0]}" + (f" of {gaps[0][0].name}" if len(recordings) > 1 else "")
+            total = counted(sum(len(items) for _, items in gaps), "item")
+            yield "missing", f"values in {total}, {where}; training and scoring need --missing drop or interpolate"
+    sources: dict[str, list[str]] = {}
+    for recording in recordings:
+        for note in recording.notes:
+            sources.setdefault(note, []).append(Path(recording.name).name)
+    for note, names in sources.items():
+        suffix = f" [{some(names, 1)}]" if len(recordings) > 1 and not note.startswith("Passed over") else ""
+        yield "warning" if isinstance(note, Caution) else "note", note + suffix
+
+
+def _shape(alike: Sequence[Recording]) -> str:
+    values, (fewest, most) = alike[0].values, np.percentile([len(recording) for recording in alike], [0, 100])
+    noun = {1: "value", 2: "row", 3: "frame"}.get(values.ndim, "item")
+    count = counted(int(most), noun) if fewest == most else f"{fewest:,.0f} to {most:,.0f} {noun}s"
+    each = counted(values.shape[1], "column") if values.ndim == 2 else " x ".join(map(str, values.shape[1:]))
+    return f"{count}{f' of {each}' if each else ''}, {values.dtype}{' (each)' if len(alike) > 1 else ''}"
+
+
+def _values(alike: Sequence[Recording]) -> Iterator[Line]:
+    """The range and mean of each channel, or of all values where channels are many or none."""
+    first = alike[0]
+    width = first.values.shape[1] if first.values.ndim == 2 else 1
+    width = width if width <= (_MOST_CHANNELS if first.channels else 8) else 1
+    low, high, total, count = np.full(width, np.inf), np.full(width, -np.inf), np.zeros(width), np.zeros(width)
+    for recording in alike:
+        step = max(1, _BLOCK_VALUES // recording.values[0].size)
+        for start in range(0, len(recording), step):
+            block = recording.values[start : start + step].reshape(-1, width).astype(np.float64)
+            known = np.isfinite(block)
+            low = np.minimum(low, block.min(0, where=known, initial=np.inf))
+            high = np.maximum(high, block.max(0, where=known, initial=-np.inf))
+            total, count = total + block.sum(0, where=known), count + known.sum(0)
+    unit = f" {first.unit}" if first.unit else ""
+    names = first.channels if first.channels and len(first.channels) == width else None
+    if first.channels and names is None:
+        yield "channels", some(first.channels, 10)
+    for n in range(width):
+        levels = f"{low[n]:.6g} to {high[n]:.6g}{unit}, mean {total[n] / count[n]:.6g}" if count[n] else "none"
+        if names or width > 1:
+            yield "" if n else "channels", f"{names[n] if names else n}: {levels}"
+        else:
+            yield "values", levels
+
+
+def _times(alike: Sequence[Recording]) -> Iterator[Line]:
+    timed = [recording.times for recording in alike if recording.times is not None]
+    if not timed:
+        yield "times", "none; the items count as evenly spaced"
+        return
+    start, end = min(times.min() for times in timed), max(times.max() for times in timed)
+    share = "" if len(timed) == len(alike) else f" (in {len(timed):,} of the recordings)"
+    yield "times", (format_time(start) if start == end else f"{format_time(start)} to {format_time(end)}") + share
+    if len(steps := np.concatenate([np.diff(times) for times in timed])):
+        usual = np.median(steps)
+        gaps = int(np.sum(steps > _GAP_STEPS * usual)) if usual > 0 else 0
+        yield (
+            "spacing",
+            f"usually {usual:.4g} s, from {steps.min():.4g} to {steps.max():.6g} s"
+            + (f"; {counted(gaps, 'gap')} of over {_GAP_STEPS} steps" if gaps else ""),
+        )
+
+
+def _split(split: Mapping[str, int]) -> Iterator[Line]:
+    anomalous = sum(split.values())
+    yield "split", f"{counted(len(split), 'frame')}: {len(split) - anomalous:,} normal, {anomalous:,} anomalous"
+    yield "note", "It lists frames without holding them; give their folder, and this file as --split."
+
+
+def _model(path: Path) -> Iterator[Line]:
+    from forecastad_jax.detectors.registry import load
+    from forecastad_jax.detectors.storage import read_description
+
+    description, model = read_description(path), load(path)
+    calibration, rate = model.calibration, model.config.false_alarm_rate
+    yield "model", f"{model.name}, preset {model.preset}, seed {model.seed}"
+    sizes = [int(np.prod(entry["shape"])) for entry in description["arrays"] if "shape" in entry]
+    yield "arrays", f"{counted(sum(sizes), 'number')} in {counted(len(sizes), 'array')}, checksums verified"
+    yield "alarms", f"above {model.threshold:.6g}; the false-alarm rate is set to {rate:g}"
+    yield "calibration", f"{counted(len(calibration.scores), 'score')} of {calibration.basis}"
+    if calibration.lowest_rate > rate:
+        yield "warning", f"So few scores support a false-alarm rate of {calibration.lowest_rate:.2g} at best."
+    for label, entries in (("learned", model.facts), ("settings", description["config"])):
+        for position, (name, text) in enumerate(_entries(entries)):
+            yield "" if position else label, f"{name}: {text}"
+    yield "saved by", ", ".join(f"{name} {version}" for name, version in description.get("versions", {}).items())
+
+
+def _entries(entries: Mapping[str, Any], prefix: str = "") -> Iterator[Line]:
+    for name, value in entries.items():
+        if isinstance(value, Mapping):
+            yield from _entries(value, f"{prefix}{name}.")
+        else:
+            yield prefix + name, _brief(value)
+
+
+def _brief(value: Any) -> str:
+    if isinstance(value, list | tuple):
+        return f"[{some([_brief(item) for item in value], 12)}]"
+    return f"{value:.6g}" if isinstance(value, float) else str(value)

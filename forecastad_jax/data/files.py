@@ -1,0 +1,126 @@
+"""One file to one recording: which reader it needs, and whether a bare matrix is a frame or a table."""
+
+import importlib
+import re
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from forecastad_jax.data.file_names import is_stamped
+from forecastad_jax.data.limits import check_frame
+from forecastad_jax.data.missing import SMALLEST_FRAME_SIDE
+from forecastad_jax.data.notes import blaming, some
+from forecastad_jax.data.options import ReadOptions
+from forecastad_jax.data.recording import Recording
+from forecastad_jax.data.tables.files import load_table
+from forecastad_jax.data.tables.signals import to_recording
+from forecastad_jax.data.tables.splits import read_split
+from forecastad_jax.errors import InputError
+
+_SUFFIXES = {
+    "pictures": ".png .tif .tiff .jpg .jpeg .bmp",
+    "flir": ".fff .seq .csq",
+    "video": ".mp4 .m4v .mov .avi .mkv .webm .wmv .mpg .mpeg .gif",
+    "npy": ".npy",
+    "npz": ".npz",
+    "hdf5": ".h5 .hdf5 .hdf",
+    "pickle": ".pickle .pkl",
+    "raw": ".raw .bin",
+    "wav": ".wav",
+    "table": ".csv .tsv .tab .parquet .pq .xlsx .xlsm .xls",
+    "text": ".txt .dat .asc",
+    "json": ".json .jsonl .ndjson",
+}
+FORMATS = {suffix: name for name, suffixes in _SUFFIXES.items() for suffix in suffixes.split()}
+# Format -> (module under `formats`, function). The rest are tables.
+_READERS = {
+    "pictures": ("pictures", "read_picture"),
+    "flir": ("flir", "read_flir"),
+    "video": ("video", "read_video"),
+    "npy": ("arrays", "read_npy"),
+    "npz": ("arrays", "read_npz"),
+    "hdf5": ("arrays", "read_hdf5"),
+    "pickle": ("pickles", "read_pickle"),
+    "raw": ("raw", "read_raw"),
+    "wav": ("wav", "read_wav"),
+}
+SENSOR_SIZES = frozenset({
+    (60, 80), (120, 160), (156, 206), (180, 240), (192, 256), (240, 320), (256, 320), (256, 336), (288, 382),
+    (288, 384), (348, 464), (480, 640), (512, 640), (768, 1024), (1024, 1280),
+})  # fmt: skip
+
+
+def format_of(path: Path, options: ReadOptions) -> str | None:
+    """The kind of file that its suffix promises. With `frame_shape`, one that promises little is raw frames."""
+    known = FORMATS.get(path.suffix.lower())
+    if options.frame_shape and (known is None or path.suffix.lower() == ".dat"):
+        return "raw"
+    return known
+
+
+def decode_file(path: Path, options: ReadOptions) -> Recording:
+    """What the file itself holds: in its stored order, with its gaps, and with no time from its name."""
+    with blaming(path):
+        if not path.stat().st_size:
+            if not path.is_file():
+                raise InputError("it is a pipe or a device; save it as a file, or use `forecastad watch`.")
+            raise InputError("it is empty (0 bytes); copy or export it again.")
+        name = format_of(path, options)
+        if name is None and not _is_text(path):
+            raise InputError(
+                f"its suffix names no format that can be read; unpack or convert it to one of {some(list(FORMATS), 99)}"
+                ", or pass --frame-shape and --dtype for raw frames."
+            )
+        if name in _READERS:
+            module, function = _READERS[name]
+            reader = getattr(importlib.import_module(f"forecastad_jax.data.formats.{module}"), function)
+            recording = choose_columns(reader(path, options), options)
+        elif name == "json" and path.stem.endswith("_set") and read_split(path, options):
+            raise InputError("it lists frames without holding them; give their folder, and this file as --split.")
+        else:
+            recording = to_recording(load_table(path, options), options, str(path))
+        return _as_frames(recording, path, options, is_table=name not in _READERS)
+
+
+def _is_text(path: Path) -> bool:
+    with path.open("rb") as file:
+        return not re.search(rb"[\x00-\x08]", file.read(4096))
+
+
+def choose_columns(recording: Recording, options: ReadOptions) -> Recording:
+    """Apply `columns` to values that have no names: positions along the last axis."""
+    if not options.columns or recording.values.ndim < 2:
+        return recording
+    width = recording.values.shape[-1]
+    for column in options.columns:
+        if not re.fullmatch(r"-?\d+", str(column)) or not -width <= int(column) < width:
+            raise InputError(
+                f"{recording.name}: there is no column {column!r}; its {width} columns have no names, so give "
+                "positions, counted from 0."
+            )
+    return replace(recording, values=recording.values[..., [int(column) for column in options.columns]])
+
+
+def _as_frames(recording: Recording, path: Path, options: ReadOptions, is_table: bool) -> Recording:
+    values = recording.values
+    if options.kind == "frames" and values.ndim == 4 and values.shape[-1] == 1:
+        return replace(recording, values=values[..., 0])
+    if values.ndim != 2 or recording.times is not None or options.kind == "table":
+        return recording
+    notes = recording.notes
+    if options.kind is None:
+        is_squarish = min(values.shape) >= max(SMALLEST_FRAME_SIDE, max(values.shape) / 4)
+        if recording.channels or not (values.shape in SENSOR_SIZES or (is_squarish and is_stamped(path))):
+            return recording
+        why = "a thermal sensor's size" if values.shape in SENSOR_SIZES else "a time in its name"
+        notes += (f"A matrix with no header and {why} is read as one frame; --kind table reads it as rows.",)
+    elif recording.channels and not all(re.search(r"\d", name) for name in recording.channels):
+        raise InputError(
+            f"it is a table of {some(recording.channels)}, not a frame; give images or matrices of temperatures, or "
+            "choose a detector for tables."
+        )
+    check_frame(*values.shape)
+    return replace(
+        recording, values=(values.astype(np.float32) if is_table else values)[None], channels=None, notes=notes
+    )

@@ -1,0 +1,61 @@
+"""Sizes past which a file is refused, checked against its header before anything is allocated."""
+
+import math
+import shutil
+import tempfile
+from collections.abc import Sequence
+
+import numpy as np
+from jaxtyping import Shaped
+from numpy.typing import DTypeLike
+
+from forecastad_jax.data.options import ReadOptions
+from forecastad_jax.errors import InputError
+
+MAX_FRAME_PIXELS = 8192 * 8192
+TEXT_EXPANSION = 8
+"""How many times its size a text is counted for, since each cell becomes an object in memory."""
+MAPPED_BYTES = 2**26
+"""Uncompressed files larger than this are mapped instead of loaded."""
+RESIDENT_BYTES = 2**31
+"""Decoded recordings larger than this live in a temporary file."""
+
+
+def check_frame(height: int, width: int) -> None:
+    """Refuse a frame that no camera takes."""
+    if height * width > MAX_FRAME_PIXELS:
+        raise InputError(
+            f"a frame of {height} x {width} pixels is past the limit of {MAX_FRAME_PIXELS:,} (8192 x 8192); "
+            "crop or shrink it, unless the file is damaged."
+        )
+
+
+def check_size(size: int, options: ReadOptions) -> None:
+    """Refuse a file that would unpack to more bytes than allowed."""
+    if size > options.max_gigabytes * 2**30:
+        raise InputError(
+            f"it would unpack to {size / 2**30:,.3g} GiB, past the limit of {options.max_gigabytes:g} GiB for one "
+            "file; split it, or raise --max-gigabytes if you trust it."
+        )
+
+
+def check_array(shape: Sequence[int], dtype: DTypeLike, options: ReadOptions) -> None:
+    """Both limits, for an array that has to be unpacked."""
+    if len(shape) > 2:
+        check_frame(shape[1], shape[2])
+    check_size(math.prod(shape) * np.dtype(dtype).itemsize, options)
+
+
+def allocate(shape: Sequence[int], dtype: DTypeLike) -> Shaped[np.ndarray, "..."]:
+    """An empty array, on disk if it is large, so that a year of frames needs no more memory than a day."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    if size <= RESIDENT_BYTES:
+        return np.empty(shape, dtype)
+    folder = tempfile.gettempdir()
+    if size > shutil.disk_usage(folder).free:
+        raise InputError(
+            f"the frames need {size / 2**30:,.1f} GiB, more than is free in {folder}; point TMPDIR at a larger disk, "
+            "or read fewer at a time."
+        )
+    with tempfile.TemporaryFile() as file:  # the mapping outlives the name and the handle
+        return np.memmap(file, dtype, "w+", shape=tuple(shape))

@@ -1,0 +1,131 @@
+"""JSON as a table: a list of numbers, of rows or of records, or named lists, anywhere in the document."""
+
+import json
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from forecastad_jax.data.channels import find_name
+from forecastad_jax.data.notes import some
+from forecastad_jax.data.options import ReadOptions
+from forecastad_jax.data.tables.cells import is_value
+from forecastad_jax.data.tables.files import as_cell
+from forecastad_jax.data.tables.splits import as_split
+from forecastad_jax.data.tables.table import Table, build_table
+from forecastad_jax.data.tables.text import load_json
+from forecastad_jax.errors import InputError, unknown
+
+Keys = tuple[str | int, ...]
+
+
+def json_table(path: Path, options: ReadOptions) -> Table:
+    """The table at `key`, or the only one there is."""
+    node = load_json(path, options)
+    if (split := as_split(node)) is not None and not options.key:
+        times = np.array([int(stem) / 1000 for stem in split])
+        columns = {"time": times, "is_anomaly": np.array(list(split.values()), np.float64)}
+        return Table(columns, True, lambda row: f"entry {row}", times, ("time",))
+    for key in options.key or ():
+        node = _descend(node, key)
+    names, columns = _columns(node if _is_table(node) else _only_table(node, options))
+    return build_table([_typed(column) for column in columns], names, options, lambda row: f"entry {row}")
+
+
+def _children(node: Any) -> Iterator[tuple[str | int, Any]]:
+    if isinstance(node, dict):
+        yield from node.items()
+    elif isinstance(node, list) and node and isinstance(node[0], dict):
+        yield from enumerate(node)
+
+
+def _walk(node: Any, keys: Keys = ()) -> Iterator[tuple[Keys, Any]]:
+    yield keys, node
+    for key, child in _children(node):
+        yield from _walk(child, (*keys, key))
+
+
+def _spelled(keys: Keys) -> str:
+    return " ".join(f"--key {json.dumps(key, ensure_ascii=False)}" for key in keys)
+
+
+def _descend(node: Any, key: str | int) -> Any:
+    """One step down, or as many as lead to the only key of this name."""
+    if isinstance(node, list) and str(key).lstrip("-").isdecimal():
+        if not -len(node) <= int(key) < len(node):
+            raise InputError(f"there is no entry {key} in a list of {len(node)}; check --key.")
+        return node[int(key)]
+    if isinstance(node, dict) and (position := find_name(str(key), list(node))) is not None:
+        return list(node.values())[position]
+    everything = [(keys, child) for keys, child in _walk(node) if keys and isinstance(keys[-1], str)]
+    found = [(keys, child) for keys, child in everything if find_name(str(key), [str(keys[-1])]) is not None]
+    if not found:
+        raise unknown("key", key, {str(keys[-1]) for keys, child in everything if isinstance(child, list | dict)})
+    if len(found) > 1:
+        raise InputError(f"{key!r} occurs {len(found)} times; give the whole way, as in {_spelled(found[0][0])}.")
+    return found[0][1]
+
+
+def _is_series(node: Any) -> bool:
+    """A list of single values, some of them numbers or times."""
+    if not isinstance(node, list) or any(isinstance(item, list | dict) for item in node):
+        return False
+    return any(is_value(as_cell(item)) for item in node)
+
+
+def _is_table(node: Any) -> bool:
+    if isinstance(node, dict):
+        series = [value for value in node.values() if _is_series(value)]
+        return len({len(value) for value in series}) == 1
+    if not isinstance(node, list) or not node:
+        return False
+    if all(isinstance(item, dict) for item in node):
+        return not any(isinstance(value, list) for _, value in _walk(node[0]))
+    return _is_series(node) or all(map(_is_series, node))
+
+
+def _only_table(node: Any, options: ReadOptions) -> Any:
+    everything = list(_walk(node))
+    tables = [(keys, child) for keys, child in everything if _is_table(child)]
+    wanted = [column for column in options.columns or () if isinstance(column, str) and not column.isdecimal()]
+    if wanted:
+        tables = [(keys, table) for keys, table in tables if all(_has_column(table, name) for name in wanted)] or tables
+    outermost = [(keys, table) for keys, table in tables if keys[:-1] not in dict(tables)]
+    if len(outermost) == 1:
+        return outermost[0][1]
+    if not tables:
+        raise InputError("it holds no list of numbers there; check the file and --key.")
+    lists = sorted((pair for pair in tables if isinstance(pair[1], list)), key=lambda pair: -len(pair[1]))
+    raise InputError(f"it holds several lists of numbers; choose one: {some([_spelled(keys) for keys, _ in lists])}.")
+
+
+def _has_column(table: Any, name: str) -> bool:
+    record = table if isinstance(table, dict) else table[0]
+    return isinstance(record, dict) and find_name(name, list(record)) is not None
+
+
+def _columns(node: Any) -> tuple[list[str] | None, Sequence[Sequence[Any]]]:
+    if isinstance(node, dict):
+        names = [name for name, value in node.items() if _is_series(value)]
+        return names, [node[name] for name in names]
+    if isinstance(node[0], dict):
+        records = [flatten(record) for record in node]
+        names = list(dict.fromkeys(name for record in records for name in record))
+        return names, [[record.get(name) for record in records] for name in names]
+    if not isinstance(node[0], list):
+        return None, [node]
+    if len({len(row) for row in node}) > 1:
+        raise InputError("its rows differ in length; choose one with --key, or give each cycle a file.")
+    return None, list(zip(*node, strict=True))
+
+
+def flatten(record: dict[str, Any]) -> dict[str, Any]:
+    """A record's single values, with dotted names for nested ones."""
+    return {".".join(map(str, keys)): value for keys, value in _walk(record) if not isinstance(value, list | dict)}
+
+
+def _typed(values: Sequence[Any]) -> list[str] | np.ndarray:
+    if all(value is None or isinstance(value, int | float) for value in values):
+        return np.array(values, np.float64)
+    return [as_cell(value) for value in values]

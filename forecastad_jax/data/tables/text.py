@@ -1,0 +1,117 @@
+"""From the bytes of a text file to rows of cells."""
+
+import codecs
+import csv
+import io
+import json
+import re
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+from forecastad_jax.data.limits import TEXT_EXPANSION, check_size
+from forecastad_jax.data.options import ReadOptions
+from forecastad_jax.data.tables.cells import is_missing, is_value, parse_number
+from forecastad_jax.errors import InputError
+
+ONE_COLUMN = "\x1f"
+"""The separator of a file that has none."""
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF8, "utf-8"),
+)
+_SAMPLE_LINES = 60
+_SAMPLE_CHARACTERS = 400
+
+
+def read_text(path: Path, options: ReadOptions) -> tuple[str, tuple[str, ...]]:
+    """A file's text with Unix line ends, and a note if its encoding had to be guessed."""
+    check_size(path.stat().st_size * TEXT_EXPANSION, options)
+    content, notes = path.read_bytes(), []
+    encoding = next((name for mark, name in _MARKS if content.startswith(mark)), options.encoding)
+    if encoding is None and content[:200].count(0) > len(content[:200]) / 4:
+        encoding = "utf-16-le" if content[1:200:2].count(0) > content[:200:2].count(0) else "utf-16-be"
+    try:
+        text = content.decode(encoding or "utf-8")
+    except UnicodeDecodeError as error:
+        if encoding:
+            raise InputError(f"byte {error.start} is not {encoding}; it is truncated, or needs --encoding.") from None
+        text = content.decode("cp1252", errors="replace")
+        notes.append("The text is not UTF-8 and was read as Windows-1252; pass --encoding if names look wrong.")
+    if "\0" in text:
+        raise InputError("it holds zero bytes, so it is not text, or was cut off by a crash; export it again.")
+    text = text.replace("\ufeff", "").replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+    return text.removesuffix("\x1a"), tuple(notes)
+
+
+def load_json(path: Path, options: ReadOptions) -> Any:
+    """One document, or the list of those that stand a line each."""
+    text, _ = read_text(path, options)
+    try:
+        return json.loads(text)
+    except json.JSONDecodeError as error:
+        if error.msg != "Extra data":
+            raise
+    return [json.loads(line) for line in text.split("\n") if line.strip()]
+
+
+def split_rows(text: str, separator: str) -> Iterator[tuple[int, list[str]]]:
+    """Each row's line number and trimmed cells. A space stands for any run of blanks."""
+    if separator == " ":
+        text = re.sub(r"(?m)^[ \t]+|[ \t]+$|(?<=^#) +", "", text).replace("\t", " ")
+    reader, line = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True), 1
+    try:
+        for row in reader:
+            yield line, list(map(str.strip, row))
+            line = reader.line_num + 1
+    except csv.Error as error:
+        raise InputError(f"line {line} cannot be split ({error}); close its quote, or pass --separator.") from None
+
+
+def find_separator(lines: Sequence[str], options: ReadOptions) -> str:
+    """The separator under which most of the text is numbers and times."""
+    if options.separator:
+        return options.separator
+    lines = [line for line in lines if line.strip(" \t,;")][:_SAMPLE_LINES]
+    body = [line[:_SAMPLE_CHARACTERS] for line in lines[len(lines) // 2 :]]
+    shares = {}
+    for separator in "\t;|, ":
+        rows = [row for line in body for _, row in split_rows(line, separator)]
+        if 2 * sum(len(row) > 1 for row in rows) >= max(len(rows), 1):
+            shares[separator] = _share_understood([cell for row in rows for cell in row])
+    if shares.get(" ", 1) < 0.9 and len(shares) > 1:  # blanks occur in any text
+        del shares[" "]
+    shares[ONE_COLUMN] = _share_understood([line.strip().strip('"') for line in body])
+    best = max(shares, key=lambda separator: round(shares[separator], 1))
+    if best in ", " and all(parse_number(line.strip()) for line in body) and _is_one_column(lines, best, options):
+        return ONE_COLUMN
+    return best
+
+
+def _share_understood(cells: Sequence[str]) -> float:
+    return sum(len(cell) for cell in cells if is_missing(cell) or is_value(cell)) / max(sum(map(len, cells)), 1)
+
+
+def _is_one_column(lines: Sequence[str], separator: str, options: ReadOptions) -> bool:
+    """Whether lines such as 12,5 are one number or two."""
+    if separator == "," and options.decimal:
+        return options.decimal == ","
+    numeric = [line.strip() for line in lines if parse_number(line.strip())]
+    headings = [
+        line for line in lines[: len(lines) // 2 + 1] if re.search(r"[^\W\d_eE]", line) and not is_missing(line)
+    ]
+    if headings:
+        return separator not in headings[-1].strip()
+    widths = Counter(line.count(separator) for line in numeric)
+    if len(widths) > 1 or any(re.search(rf"{separator}0\d", line) for line in numeric):
+        return True
+    if separator == " " or len(numeric) < len(lines) or 1 not in widths:
+        return False
+    raise InputError(
+        f"{numeric[0]!r} may be two columns, or one with a decimal comma; pass --separator , for the first or "
+        "--decimal , for the second."
+    )
