@@ -78,6 +78,7 @@ def score_and_report(
         threshold=model.threshold,
         review_threshold=calibration.review_threshold,
         truth=None if truth is None else as_flags(truth, len(table)),
+        files=[recording.files for recording in recordings],
     )
     settings = {key: value for key, value in model.config.items() if value is not None}
     about = About(

@@ -20,6 +20,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="N",
         help="draw the evidence for the N worst events (default %(default)s)",
     )
+    parser.add_argument("--maps", type=Path, metavar="maps.npy", help="for frames: also write every anomaly map")
     overrides.add_layout(parser)
     outputs.add_force(parser)
     read_options.add_arguments(parser)
@@ -30,12 +31,20 @@ def run(args: argparse.Namespace) -> None:
     if args.evidence < 0:
         raise InputError(f"--evidence must be 0 or more, not {args.evidence}.")
     taken = {Path(path).resolve() for path in args.data}
-    for path in filter(None, (args.out, args.report)):
+    for path in filter(None, (args.out, args.report, args.maps)):
         if path.resolve() in taken:
             raise InputError(f"{path} is named twice, and would be written over; give each output a name of its own.")
         taken.add(path.resolve())
         outputs.claim(path, args.force)
     model = reporting.load_model(args)
+    anomaly_maps = getattr(model, "anomaly_maps", None)
+    if args.maps and anomaly_maps is None:
+        raise InputError(f"{args.model} is a {model.name} model, which makes no anomaly maps; leave out --maps.")
     recordings = model.read(args.data, **read_options.read_options(args))
     title = args.data[0] + (f" and {len(args.data) - 1} more" if args.data[1:] else "")
     reporting.score_and_report(model, recordings, args.out, args.report, title=title, most_evidence=args.evidence)
+    if args.maps and anomaly_maps:
+        import numpy as np
+
+        with outputs.replacing(args.maps) as scratch, scratch.open("wb") as file:
+            np.save(file, anomaly_maps(recordings))

@@ -10,7 +10,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 # A cell starts at the start of the text, or after a separator that a spreadsheet in another locale would split at.
-_FORMULA = r"(?=\s*'*[=+\-@])"
+_FORMULA = r"(?=[\s']*[=+\-@])"
 _CELL_START = r"(^|[;\t\r\n])"
 
 

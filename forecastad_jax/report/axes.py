@@ -69,6 +69,20 @@ def clock(low: float, high: float, count: int) -> Axis:
     return Axis(place, ticks, f"time (UTC), from {start:%Y-%m-%d %H:%M}")
 
 
+def sessions(starts: Float[np.ndarray, " sessions"], ends: Float[np.ndarray, " sessions"]) -> Axis:
+    """Time with the pauses between sessions, such as nights, cut to a sliver. A tick marks where each starts."""
+    lengths = ends - starts
+    sliver = 0.015 * lengths.sum() / math.sqrt(len(starts) / 3)
+    rights = np.cumsum(lengths + sliver)
+    fractions = np.stack([rights - lengths, rights], 1).ravel() / (rights[-1] + sliver)
+    moments = np.stack([starts, ends], 1).ravel()
+    ticks: list[tuple[float, str]] = []
+    for at, start in zip(fractions[::2], starts, strict=True):
+        if at < 0.97 and (not ticks or at - ticks[-1][0] > 0.1):
+            ticks.append((float(at), f"{datetime.fromtimestamp(start, UTC):%b %d %H:%M}"))
+    return Axis(lambda values: np.interp(values, moments, fractions), ticks, "time (UTC), with pauses left out")
+
+
 def score_axis(scores: Float[np.ndarray, " items"], typical: float, threshold: float, count: int = 5) -> Axis:
     """Linear, unless a few huge scores would flatten the rest: then logarithmic far from the typical score."""
     low, high = extent(np.append(scores[scores < _OFF_SCALE], threshold if threshold < _OFF_SCALE else typical))

@@ -99,7 +99,9 @@ def _describe(timeline: Timeline, event: Event, rank: int) -> dict[str, Any]:
     first, last = timeline.indices[[event.first, event.last]]
     start, end = timeline.times[[event.first, event.last]]
     is_whole = first == 0 and (event.first + 1 == len(timeline.indices) or timeline.indices[event.first + 1] == 0)
+    files = timeline.files[timeline.recordings[event.peak]] if timeline.files else None
     return {
+        "file": PurePath(files[timeline.indices[event.peak]]).name if files and not is_whole else "",
         "rank": rank,
         "source": source,
         "name": PurePath(source).name or source,

@@ -1,5 +1,6 @@
 """Scores along time, with the threshold, the alarms and what is known to be a fault."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -8,17 +9,21 @@ import numpy as np
 from jaxtyping import Bool, Float, Int, Shaped
 
 from forecastad_jax.evaluation.events import Event, stretches
+from forecastad_jax.evaluation.score_file import are_dates
 from forecastad_jax.report import axes
 from forecastad_jax.report.chart import Chart, Pin
 
 _WIDTH = 980
 _CONTEXT = 40
+_MOST_PAUSES = 60
 _PAUSE = 20  # a step this many times the usual one is a pause in the recording
 
 
 @dataclass(frozen=True, eq=False)
 class Timeline:
-    """Every score of a report, in order. `typical` is the median score of normal data."""
+    """Every score of a report, in order. `typical` is the median score of normal data, and `files` names,
+    for each recording that is a folder of frames, the file of each.
+    """
 
     sources: Shaped[np.ndarray, " items"]
     indices: Int[np.ndarray, " items"]
@@ -28,6 +33,7 @@ class Timeline:
     threshold: float
     review_threshold: float | None = None
     truth: Bool[np.ndarray, " items"] | None = None
+    files: Sequence[Sequence[str] | None] = ()
 
     @cached_property
     def alarms(self) -> Bool[np.ndarray, " items"]:
@@ -66,7 +72,10 @@ class Timeline:
         """Time where it runs forwards throughout, and otherwise the items' order."""
         times = self.times[part]
         if np.isfinite(times).all() and times[-1] > times[0] and (np.diff(times) >= 0).all():
-            margin = 0.01 * (times[-1] - times[0])
+            span, pauses = times[-1] - times[0], np.flatnonzero(_pauses(times))
+            if are_dates(times) and len(pauses) <= _MOST_PAUSES and np.diff(times)[pauses].sum() > span / 3:
+                return times, axes.sessions(times[np.append(0, pauses + 1)], times[np.append(pauses, -1)])
+            margin = 0.01 * span
             return times, axes.clock(times[0] - margin, times[-1] + margin, 12)
         is_one = self.recordings[part][0] == self.recordings[part][-1]
         x = self.indices[part] if is_one else np.arange(len(times))
@@ -90,16 +99,20 @@ class Timeline:
         if recordings[-1] - recordings[0] + 1 == len(scores):
             chart.dots(x, scores, "dots score")
         else:
-            pauses = (np.diff(recordings) > 0) | (steps > 2 * _PAUSE * half if half else False)
-            chart.line(x, scores, "line score", np.append(False, pauses))
+            chart.line(x, scores, "line score", np.append(False, (np.diff(recordings) > 0) | _pauses(x)))
         chart.level(self.threshold, "level alarm")
         chart.legend |= {"score": "line score", f"threshold, {axes.number(self.threshold)}": "level alarm"}
-        if self.review_threshold is not None:
-            chart.level(self.review_threshold, "level review")
+        if self.review_threshold not in (None, self.threshold):
+            chart.level(levels[0], "level review")
             chart.dots(x[self.reviews[part]], scores[self.reviews[part]], "dots review")
-            chart.legend[f"needs review, above {axes.number(self.review_threshold)}"] = "dots review"
+            chart.legend[f"needs review, above {axes.number(levels[0])}"] = "dots review"
         chart.dots(x[self.alarms[part]], scores[self.alarms[part]], "dots alarm")
         chart.legend["alarm"] = "dots alarm"
         if event:
             chart.legend.clear()
         return chart, x
+
+
+def _pauses(times: Float[np.ndarray, " items"]) -> Bool[np.ndarray, " items-1"]:
+    steps = np.diff(times)
+    return steps > _PAUSE * np.median(steps[steps > 0])

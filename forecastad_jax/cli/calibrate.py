@@ -1,0 +1,86 @@
+"""`forecastad calibrate`."""
+
+import argparse
+from pathlib import Path
+
+from forecastad_jax.cli import outputs, overrides, read_options, reporting
+from forecastad_jax.errors import InputError
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """Declare the command's arguments."""
+    parser.add_argument("model", metavar="MODEL", help="the folder that `train` wrote")
+    parser.add_argument("data", metavar="DATA", nargs="+", help="data not trained on: normal, unless it has --labels")
+    parser.add_argument("--out", type=Path, metavar="MODEL", help="where to save; without it, --force saves in place")
+    parser.add_argument("--false-alarm-rate", type=float, metavar="RATE", help="such as 0.001; default: the model's")
+    parser.add_argument("--labels", type=Path, metavar="FILE", help="which items are anomalies")
+    parser.add_argument("--label-column", metavar="NAME", help="the labels' column, if its name is unusual")
+    parser.add_argument(
+        "--rule",
+        choices=["rate", "f1", "gmean", "risk"],
+        default="rate",
+        help="the false-alarm rate (default); with labels also the best F1, the best G-mean, or two thresholds that "
+        "control both risks, with 'needs review' between them",
+    )
+    parser.add_argument("--miss-rate", type=float, metavar="RATE", help="for risk: faults that may pass (default 0.1)")
+    parser.add_argument("--confidence", type=float, help="for risk: the chance that both rates hold (default 0.9)")
+    parser.add_argument("--every", type=int, default=1, metavar="N", help="use every Nth item, if neighbours are alike")
+    overrides.add_layout(parser)
+    outputs.add_force(parser)
+    read_options.add_arguments(parser)
+
+
+def run(args: argparse.Namespace) -> None:
+    """Score the data, set the threshold, and save."""
+    import numpy as np
+
+    from forecastad_jax.detectors.storage import check_target
+    from forecastad_jax.evaluation.calibration import calibrate
+    from forecastad_jax.evaluation.columns import Columns
+    from forecastad_jax.evaluation.labels import match_labels, read_labels
+    from forecastad_jax.evaluation.thresholds import Risks
+
+    _check(args)
+    target = args.out or Path(args.model)
+    outputs.claim(target, args.force, folder=True)
+    check_target(target)
+    options = read_options.read_options(args)
+    clock = {key: options[key] for key in ("timezone", "date_order") if key in options}
+    labels = read_labels(args.labels, **clock) if args.labels else None
+    model = reporting.load_model(args)
+    given = {key: value for key in ("miss_rate", "confidence") if (value := getattr(args, key)) is not None}
+    risks = Risks(model.config.false_alarm_rate if args.false_alarm_rate is None else args.false_alarm_rate, **given)
+
+    table = model.score_table(model.read(args.data, **options))
+    scores, truth, before = table["score"].to_numpy()[:: args.every], None, model.threshold
+    if labels is not None:
+        matched = match_labels(Columns.of_scores(args.data[0], table), labels, args.label_column).truth[:: args.every]
+        scores, truth = scores[~np.isnan(matched)], matched[~np.isnan(matched)]
+    try:
+        calibration = calibrate(scores, truth, args.rule, risks)
+    except InputError as error:
+        raise InputError(f"{args.labels}: {error}") from error
+    model.config.false_alarm_rate = risks.false_alarm_rate
+    model.calibration = calibration
+    model.save(target)
+
+    print(f"Saved {target}. Alarms start above {model.threshold:.6g} (before: {before:.6g}).")
+    if calibration.review_threshold == model.threshold:
+        print("This one threshold holds both risks, so nothing needs review.")
+    elif calibration.review_threshold is not None:
+        share = calibration.needs_review(scores).mean()
+        print(f"Other scores above {calibration.review_threshold:.6g} need review: {share:.1%} of this data.")
+    print(calibration.promise(risks.false_alarm_rate))
+
+
+def _check(args: argparse.Namespace) -> None:
+    if args.out is None and not args.force:
+        raise InputError(f"This changes {args.model}; pass --force to do so, or --out to save a calibrated copy.")
+    if args.rule != "rate" and args.labels is None:
+        raise InputError(f"--rule {args.rule} needs labelled faults; pass --labels, or leave out --rule.")
+    if args.rule != "risk" and (args.miss_rate, args.confidence) != (None, None):
+        raise InputError("--miss-rate and --confidence belong to --rule risk; pass that too, or leave them out.")
+    if args.rule in ("f1", "gmean") and args.false_alarm_rate is not None:
+        raise InputError(f"--rule {args.rule} promises no false-alarm rate; leave out one of the two options.")
+    if args.every < 1:
+        raise InputError(f"--every must be 1 or more, not {args.every}.")

@@ -1,0 +1,115 @@
+"""Following rows or raw frames on a stream, such as standard input."""
+
+import io
+import queue
+import re
+import threading
+import time
+from collections.abc import Callable, Iterator
+from typing import Any, BinaryIO
+
+from forecastad_jax.data.channels import match_channels
+from forecastad_jax.data.options import ReadOptions
+from forecastad_jax.data.streams import RowParser, raw_frames
+from forecastad_jax.errors import InputError
+from forecastad_jax.live.monitor import Monitor
+
+SOURCE = "stdin"
+_CHUNK_BYTES = 1 << 16
+_LONGEST_LINE = 1 << 24
+_BINARY = re.compile(r"[\x00-\x08\x0e-\x19]")
+_TICK_SECONDS = 0.05
+_MOST_FAILURES_AT_START = 20
+
+
+class _Patient(io.RawIOBase):
+    """A stream that calls `while_waiting` before it waits for data, and again and again until some comes."""
+
+    def __init__(self, stream: BinaryIO, while_waiting: Callable[[], None]) -> None:
+        self._chunks: queue.Queue[bytes | OSError] = queue.Queue(64)
+        self._rest, self._has_ended, self._while_waiting = b"", False, while_waiting
+        # The unbuffered stream has no lock for the thread to be holding when the interpreter exits.
+        threading.Thread(target=self._pump, args=(getattr(stream, "raw", stream),), daemon=True).start()
+
+    def _pump(self, stream: BinaryIO) -> None:
+        try:
+            while chunk := stream.read(_CHUNK_BYTES):
+                self._chunks.put(chunk)
+            self._chunks.put(b"")
+        except OSError as error:
+            self._chunks.put(error)
+
+    def readable(self) -> bool:
+        return True
+
+    def readinto(self, buffer: Any) -> int:
+        while not (self._rest or self._has_ended):
+            if self._chunks.empty():
+                self._while_waiting()
+            try:
+                chunk = self._chunks.get(timeout=_TICK_SECONDS)
+            except queue.Empty:
+                continue
+            if isinstance(chunk, OSError):
+                raise chunk
+            self._rest, self._has_ended = chunk, not chunk
+        size = min(len(buffer), len(self._rest))
+        buffer[:size], self._rest = self._rest[:size], self._rest[size:]
+        return size
+
+
+def follow_pipe(stream: BinaryIO, monitor: Monitor, options: ReadOptions, stamp: bool) -> None:
+    """Score until the stream ends: raw frames if the options give their shape, otherwise rows of text.
+
+    An item that cannot be scored is reported and skipped. With `stamp`, items without a time get that of arrival.
+    """
+
+    def while_waiting() -> None:
+        monitor.idle()
+        monitor.journal.commit()
+
+    patient = io.BufferedReader(_Patient(stream, while_waiting))
+    items = _frames(patient, options) if options.frame_shape else _rows(patient, options, monitor)
+    committed = time.monotonic()
+    try:
+        for count, (item, seconds) in enumerate(items):
+            if seconds is None:
+                seconds = time.time() if stamp else count / options.rate if options.rate else None
+            try:
+                if isinstance(item, InputError):
+                    raise item
+                monitor.step(SOURCE, item, seconds)
+            except InputError as error:
+                if not monitor.scored and monitor.skipped >= _MOST_FAILURES_AT_START:
+                    raise InputError(f"Nothing on standard input suits the model. {error}") from error
+                monitor.skip(SOURCE, f"Item {count}: {error}", keeps_place=True)
+            if time.monotonic() - committed > _TICK_SECONDS:
+                monitor.journal.commit()
+                committed = time.monotonic()
+    finally:
+        monitor.end_event()
+        monitor.journal.commit()
+
+
+def _frames(stream: BinaryIO, options: ReadOptions) -> Iterator[tuple[Any, float | None]]:
+    return ((frame, None) for frame in raw_frames(stream, options))
+
+
+def _rows(stream: BinaryIO, options: ReadOptions, monitor: Monitor) -> Iterator[tuple[Any, float | None]]:
+    """A row that cannot be read comes as its error. Channels that the model lacks end the stream."""
+    parser = RowParser(options)
+    text = io.TextIOWrapper(stream, options.encoding or "utf-8-sig", errors="replace")
+    while line := text.readline(_LONGEST_LINE):
+        if len(line) == _LONGEST_LINE or (not monitor.scored and _BINARY.search(line)):
+            raise InputError(
+                "Standard input does not hold rows of text; for raw frames pass --frame-shape and --dtype, and for "
+                "text in UTF-16 pass --encoding."
+            )
+        try:
+            row = parser.parse(line)
+        except InputError as error:
+            yield error, None
+            continue
+        if row is not None:
+            row = match_channels(row, monitor.model.facts.get("channels"))
+            yield row.values[0], None if row.times is None else float(row.times[0])
