@@ -46,7 +46,10 @@ def run(args: argparse.Namespace) -> None:
     check_target(target)
     options = read_options.read_options(args)
     clock = {key: options[key] for key in ("timezone", "date_order") if key in options}
-    labels = read_labels(args.labels, **clock) if args.labels else None
+    labels = None
+    if args.labels:
+        is_data = args.labels.resolve() in {Path(path).resolve() for path in args.data}
+        labels = read_labels(args.labels, **(options if is_data else clock))
     model = reporting.load_model(args)
     given = {key: value for key in ("miss_rate", "confidence") if (value := getattr(args, key)) is not None}
     risks = Risks(model.config.false_alarm_rate if args.false_alarm_rate is None else args.false_alarm_rate, **given)

@@ -33,6 +33,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument("--cycle", type=int, metavar="N", help="start afresh every N items, as for each workpiece")
     parser.add_argument("--stamp", action="store_true", help="standard input: give untimed items their time of arrival")
+    parser.add_argument("--join", action="store_true", help="folder: each table or clip continues the one before")
     parser.add_argument("--once", action="store_true", help="folder: stop when all that is there has been scored")
     parser.add_argument(
         "--settle", type=float, default=1, metavar="SECONDS", help="folder: read files unchanged this long (default 1)"
@@ -80,7 +81,7 @@ def run(args: argparse.Namespace) -> None:
             memory = f"{len(journal.seen)} files are already done" if args.out else "without --out, from its first file"
             log.info("Watching %s; %s.", folder, memory)
             ours = (args.out, DurableJournal.state_path(args.out)) if args.out else ()
-            FolderWatch(folder, monitor, options, args.settle, args.patience, ours).run(args.once)
+            FolderWatch(folder, monitor, options, args.settle, args.patience, args.join, ours).run(args.once)
     log.info("Scored %d items.", monitor.scored)
     if monitor.skipped and not options.get("skip_corrupt"):
         raise InputError(

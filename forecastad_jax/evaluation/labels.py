@@ -105,7 +105,7 @@ def _join(scores: Columns, labels: Columns, flags: Any) -> tuple[Any, str]:
     if by_source and (theirs < 0).all() and (join := _by_frame_name(scores, labels)):
         return join
     candidates = []
-    if scores.times is not None and labels.times is not None:
+    if scores.times is not None and labels.times is not None and are_dates(scores.times) == are_dates(labels.times):
         candidates.append(("time", _ticks(scores.times), _ticks(labels.times)))
     if labels.indices is not None and (by_source or not ours.any()):
         own = scores.indices if scores.indices is not None else pd.Series(ours).groupby(ours).cumcount().to_numpy()
@@ -168,7 +168,8 @@ def _source_numbers(scores: Columns, labels: Columns) -> tuple[Any, Any, bool]:
         for spelling in (parts, (*parts[:-1], Path(*parts[-1:]).stem)):
             for first in range(len(spelling)):
                 by_ending[spelling[first:]].add(number)
-    numbers, claimed = [], {}
+    numbers = []
+    claimed: dict[int, str] = {}
     for name in their_names:
         parts = _parts(name)
         shorter = [by_whole[parts[first:]] for first in range(len(parts)) if parts[first:] in by_whole]

@@ -77,16 +77,17 @@ def measure(labels: ArrayLike, scores: ArrayLike, alarms: ArrayLike | None = Non
     """Every metric. Accuracy, F1 and the two error rates need `alarms`."""
     truth, values = labelled(labels, scores)
     items, anomalies = len(truth), int(truth.sum())
-    ranking = (None, None) if one_class(truth) else (auroc(truth, values), aupr(truth, values))
+    roc, precision = (None, None) if one_class(truth) else (auroc(truth, values), aupr(truth, values))
     if alarms is None:
-        return Metrics(items, anomalies, *ranking, None, None, None, None)
+        return Metrics(items, anomalies, roc, precision, None, None, None, None)
     raised = as_flags(alarms, items, "alarms")
     false, missed = int((raised & ~truth).sum()), int((truth & ~raised).sum())
     caught = anomalies - missed
     return Metrics(
         items,
         anomalies,
-        *ranking,
+        roc,
+        precision,
         accuracy=1 - (false + missed) / items,
         f1=2 * caught / (2 * caught + false + missed) if anomalies else None,
         false_alarm_rate=false / (items - anomalies) if items > anomalies else None,

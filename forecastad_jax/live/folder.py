@@ -7,6 +7,7 @@ import zlib
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from forecastad_jax.data.channels import match_channels
 from forecastad_jax.data.file_names import time_in_name
 from forecastad_jax.data.folders import list_files
 from forecastad_jax.data.notes import Caution
@@ -21,6 +22,7 @@ log = logging.getLogger(__name__)
 
 _POLL_SECONDS = 0.1
 _COMMIT_SECONDS = 0.5
+_UNSEEN = Seen(size=0, modified=0, scored_size=0, checksum=-1, scores=0, is_streamed=False)
 _TEXT = (".csv", ".tsv", ".txt")
 
 
@@ -41,6 +43,7 @@ class FolderWatch:
         options: How to read the files.
         settle: The seconds for which a file must be unchanged before it is read.
         patience: The seconds for which a file that looks incomplete holds up the others, before it is skipped.
+        join: Whether every file continues the one before, and not only single frames and a few rows.
         ignore: Files in the folder that are not data, such as our own output.
     """
 
@@ -51,11 +54,12 @@ class FolderWatch:
         options: dict[str, Any],
         settle: float,
         patience: float,
+        join: bool = False,
         ignore: tuple[Path, ...] = (),
     ) -> None:
         self._folder, self._monitor, self._journal = folder, monitor, monitor.journal
         self._options, self._read_options = options, ReadOptions(**options)
-        self._settle, self._patience = settle, patience
+        self._settle, self._patience, self._join = settle, patience, join
         self._ignore = {os.path.relpath(path.resolve(), folder.resolve()) for path in ignore}
         self._waiting: dict[str, _Waiting] = {}
         self._passed_over: list[Path] = []
@@ -118,57 +122,70 @@ class FolderWatch:
 
     def _take(self, name: str) -> bool:
         """Score or skip the file, unless it may be half written."""
-        path, waiting, seen = self._folder / name, self._waiting[name], self._journal.seen.get(name)
-        now = time.monotonic()
+        path, waiting, now = self._folder / name, self._waiting[name], time.monotonic()
+        seen = self._journal.seen.get(name, _UNSEEN)
         is_stalled = now - waiting.changed >= self._patience
         if now - waiting.changed < self._settle and now - waiting.noticed < max(self._patience, self._settle):
             return False
-        checksum, scores = -1, seen.scores if seen else 0
         try:
             checksum, has_grown, ends_line = _survey(path, seen)
             if path.suffix.lower() in _TEXT and not ends_line and not is_stalled:
                 return False
-            if not (seen and (seen.size, seen.checksum) == (waiting.signature[0], checksum)):
+            if checksum != seen.checksum:
                 side_table = with_side_table(path.parent, self._passed_over, self._read_options).times
                 recordings = self._monitor.model.read(path, **self._options | {"times": side_table})
                 if _signature(path) != waiting.signature:
                     return False
-                scores = self._score(path, recordings, scores, has_grown)
+                is_streamed = seen.is_streamed or (not seen.scores and self._is_part_of_stream(recordings))
+                scores = (self._stream if is_streamed else self._score)(path, recordings, seen.scores, has_grown)
+                seen = Seen(*waiting.signature, waiting.signature[0], checksum, scores, is_streamed)
         except (InputError, OSError) as error:
             if not is_stalled or _signature(path) != waiting.signature:
                 return False
             self._monitor.skip(str(path), str(error))
-            checksum = seen.checksum if seen and scores else -1
-        self._journal.mark(name, Seen(*waiting.signature, checksum, scores))
+        self._journal.mark(name, seen._replace(size=waiting.signature[0], modified=waiting.signature[1]))
         return True
+
+    def _is_part_of_stream(self, recordings: list[Recording]) -> bool:
+        """One frame is, and so are rows too few to fill the model's window."""
+        model, first = self._monitor.model, recordings[0]
+        is_frame = len(first) == 1 and first.values.ndim == 3 and "layout" not in model.config
+        return self._join or is_frame or len(first) < (model.facts.get("window") or 0)
 
     def _score(self, path: Path, recordings: list[Recording], before: int, has_grown: bool) -> int:
         """Write the file's scores, but for the `before` that a shorter form of it has had. Returns their number."""
-        first, revised = recordings[0], {"revised": True} if before else {}
-        takes_cycles = "layout" in self._monitor.model.config
-        if len(recordings) == 1 and len(first) == 1 and first.values.ndim == 3 and not takes_cycles:
-            self._step(path, first, revised)
-            return 1
-        table = self._monitor.model.score_table(recordings)
-        if has_grown and len(table) > before:
-            table, revised = table[before:], {}
-        else:
-            before = 0
-        for row in table.to_dict("records"):
+        rows = self._monitor.model.score_table(recordings).to_dict("records")
+        first, revised = _news(len(rows), before, has_grown)
+        for row in rows[first:]:
             self._monitor.report(row.pop("source"), row.pop("index"), row.pop("time"), row | revised)
-        return before + len(table)
+        return len(rows)
 
-    def _step(self, path: Path, frame: Recording, extra: dict[str, Any]) -> None:
-        """Frames with times in their names form one stream, however subfolders divide them; others, one a folder."""
+    def _stream(self, path: Path, recordings: list[Recording], before: int, has_grown: bool) -> int:
+        """The same, step by step. Files with times in their names are one stream, and others one for each folder."""
         source = path.parent if time_in_name(path, self._read_options) is None else self._folder
-        seconds = None if frame.times is None else float(frame.times[0])
-        if self._read_options.rate:
-            seconds = self._monitor.next_index(str(source)) / self._read_options.rate
+        recording = match_channels(recordings[0], self._monitor.model.facts.get("channels"))
         if path.parent in self._subfolders[:-1]:
-            log.warning("%s: %s", path, "frames come from several subfolders in turn; give each camera its own watch.")
+            log.warning("%s: %s", path, "files come from several subfolders in turn; give each camera its own watch.")
         elif path.parent not in self._subfolders:
             self._subfolders = [*self._subfolders[-15:], path.parent]
-        self._monitor.step(str(source), frame.values[0], seconds, file=path.relative_to(source).as_posix(), **extra)
+        first, revised = _news(len(recording), before, has_grown)
+        for index in range(first, len(recording)):
+            seconds = None if recording.times is None else float(recording.times[index])
+            if self._read_options.rate:
+                seconds = self._monitor.next_index(str(source)) / self._read_options.rate
+            try:
+                file = path.relative_to(source).as_posix()
+                self._monitor.step(str(source), recording.values[index], seconds, file=file, **revised)
+            except InputError as error:
+                if len(recording) == 1:
+                    raise InputError(f"{path}: {error}") from error
+                self._monitor.skip(str(source), f"{path}, item {index}: {error}", keeps_place=True)
+        return len(recording)
+
+
+def _news(count: int, before: int, has_grown: bool) -> tuple[int, dict[str, bool]]:
+    """The first of a file's items to write, and their mark if they take the place of earlier ones."""
+    return (before, {}) if has_grown and count > before else (0, {"revised": True} if before else {})
 
 
 def _signature(path: Path) -> tuple[int, int] | None:
@@ -179,13 +196,13 @@ def _signature(path: Path) -> tuple[int, int] | None:
     return status.st_size, status.st_mtime_ns
 
 
-def _survey(path: Path, seen: Seen | None) -> tuple[int, bool, bool]:
+def _survey(path: Path, seen: Seen) -> tuple[int, bool, bool]:
     """The file's checksum, whether it starts with all that it held when seen, and whether it ends with a line end."""
-    checksum, has_grown, last = 0, False, b""
+    checksum, last = 0, b""
     with path.open("rb") as file:
-        while seen and (chunk := file.read(min(1 << 20, seen.size - file.tell()))):
+        while chunk := file.read(min(1 << 20, seen.scored_size - file.tell())):
             checksum, last = zlib.crc32(chunk, checksum), chunk
-        has_grown = seen is not None and checksum == seen.checksum
+        has_grown = checksum == seen.checksum
         while chunk := file.read(1 << 20):
             checksum, last = zlib.crc32(chunk, checksum), chunk
     return checksum, has_grown, last.endswith((b"\n", b"\r", b"\n\0"))

@@ -12,19 +12,23 @@ from forecastad_jax.errors import InputError
 _SCHEMA = """
     PRAGMA locking_mode = EXCLUSIVE;
     BEGIN EXCLUSIVE;
-    CREATE TABLE IF NOT EXISTS files (name BLOB PRIMARY KEY, size INT, modified INT, checksum INT, scores INT);
+    CREATE TABLE IF NOT EXISTS files (
+        name BLOB PRIMARY KEY, size INT, modified INT, scored_size INT, checksum INT, scores INT, is_streamed INT
+    );
     CREATE TABLE IF NOT EXISTS progress (key TEXT PRIMARY KEY, value);
     COMMIT;
 """
 
 
 class Seen(NamedTuple):
-    """A file as it was when it was dealt with, and how many scores it has had."""
+    """A file as it was when last looked at (the first two), and when last scored (the rest)."""
 
     size: int
     modified: int
+    scored_size: int
     checksum: int
     scores: int
+    is_streamed: bool
 
 
 class Journal:
@@ -121,7 +125,7 @@ class DurableJournal(Journal):
         try:
             with self._database:
                 rows = [(os.fsencode(name), *seen) for name, seen in marked.items()]
-                self._database.executemany("REPLACE INTO files VALUES (?, ?, ?, ?, ?)", rows)
+                self._database.executemany("REPLACE INTO files VALUES (?, ?, ?, ?, ?, ?, ?)", rows)
                 self._set(offset=offset, pending=pending, snapshot=snapshot())
             self._append(offset, pending)
         except sqlite3.OperationalError as error:

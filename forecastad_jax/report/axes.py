@@ -96,7 +96,7 @@ def score_axis(scores: Float[np.ndarray, " items"], typical: float, threshold: f
 
     ends = extent(squash([low, high]), 0.05)
     between, ticks = _between(*ends), {}
-    for at in np.linspace(*squash([low, high]), count + 1):
+    for at in np.linspace(squash(low), squash(high), count + 1):
         value = round(typical + unit * math.sinh(at), -math.floor(math.log10(unit * math.cosh(at))))
         if 0 <= (fraction := float(between(squash(value)))) <= 1:
             ticks[fraction] = f"{value:.0e}" if abs(value) >= 1e6 > abs(typical) else number(value, 7)

@@ -89,6 +89,15 @@ def test_frames_take_their_times_from_a_rate_or_a_side_table(cli, frame_model):
     assert [r["time"] for r in records(cli("watch", frame_model, "camera", *ONCE).out)] == [7, 9]
 
 
+def test_joined_tables_score_as_one(cli, row_model):
+    values = np.random.default_rng(0).normal([0, 100], size=(6, 2))
+    Path("pump").mkdir()
+    for hour, part in enumerate(np.split(values, 3)):
+        np.savetxt(f"pump/{hour}.csv", part[:, ::-1], delimiter=",", header="heat,flow", comments="")
+    scores = [record["score"] for record in records(cli("watch", row_model, "pump", *ONCE, "--join").out, "score")]
+    np.testing.assert_allclose(scores, fad.load(row_model).decision_function(values))
+
+
 def test_a_half_written_file_holds_up_those_after_it(watching, frame_model, tmp_path):
     poll = watching(frame_model)
     write_frames(tmp_path, [0, 1])
