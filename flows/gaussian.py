@@ -1,0 +1,36 @@
+"""Gaussians that share a covariance, as a bijection: a strong start that networks need only improve on."""
+
+import flax.linen as nn
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from flows.bijection import Bijection, Condition, Vector
+
+_HIGHEST = jax.lax.Precision.HIGHEST
+
+
+class Triangular(Bijection):
+    """A linear autoregression: each coordinate less its prediction from the earlier ones, over the error's scale.
+
+    The mean is linear in the condition, so a one-hot condition picks one of several means.
+    """
+
+    def to_noise(self, x: Vector, condition: Condition = None) -> tuple[Vector, Vector]:
+        """Whiten."""
+        mean, matrix, log_scale = self._weights(len(x), condition)
+        return jnp.dot(matrix, x - mean, precision=_HIGHEST) * jnp.exp(-log_scale), -log_scale
+
+    def from_noise(self, noise: Vector, condition: Condition = None) -> Vector:
+        """Colour."""
+        mean, matrix, log_scale = self._weights(len(noise), condition)
+        return mean + jax.scipy.linalg.solve_triangular(matrix, noise * jnp.exp(log_scale), lower=True)
+
+    @nn.compact
+    def _weights(
+        self, dimension: int, condition: Condition
+    ) -> tuple[Vector, Float[Array, "dimension dimension"], Vector]:
+        mix = jnp.ones(1) if condition is None else condition
+        shapes = {"means": (len(mix), dimension), "lower": (dimension, dimension), "log_scale": (dimension,)}
+        means, lower, log_scale = (self.param(key, nn.initializers.zeros, shapes[key], jnp.float32) for key in shapes)
+        return jnp.dot(mix, means, precision=_HIGHEST), jnp.tril(lower, -1) + jnp.eye(dimension), log_scale

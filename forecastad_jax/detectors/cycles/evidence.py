@@ -1,0 +1,61 @@
+"""Which time points, or frequencies, made a cycle unusual."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from jaxtyping import Float
+
+from forecastad_jax.detectors.cycles.preprocessing import Preprocessing, Scaling
+from forecastad_jax.evaluation.evidence import Evidence, Plot
+
+_LARGEST = 1e30
+
+
+def describe(
+    preprocessing: Preprocessing,
+    scaling: Scaling,
+    features: Float[np.ndarray, " dimension"],
+    surprise: Float[np.ndarray, " dimension"],
+    *,
+    first: int,
+    length: int,
+    names: Sequence[str] | None,
+) -> Evidence:
+    """The most surprising channel beside its normal range, and the surprise along the cycle.
+
+    The cycle has `length` points and starts at step `first` of its recording.
+    """
+    features = np.nan_to_num(features.astype(np.float64), nan=_LARGEST, posinf=_LARGEST, neginf=-_LARGEST)
+    if not np.isfinite(surprise).all():  # an overflow spreads to every feature, so point at the wild ones instead
+        surprise = np.minimum(features**2 / 2, _LARGEST)
+    by_channel = surprise[preprocessing.durations :].reshape(-1, preprocessing.channels).astype(np.float64)
+    along, groups = by_channel.sum(1), preprocessing.groups()
+    start, end = _worst_stretch(along)
+    channel = int(by_channel[start : end + 1].sum(0).argmax())
+    name = names[channel] if names else f"channel {channel}" if preprocessing.channels > 1 else "the signal"
+    if preprocessing.spectrum:
+        axis, places = "frequency (cycles a sample)", (groups + 1) / (preprocessing.points * preprocessing.step)
+        span = f"frequencies {places[start, 0]:.3g} to {places[end, -1]:.3g} cycles a sample"
+    else:
+        axis, places = "time point", first + np.rint(preprocessing.places(length)[groups]).astype(int)
+        span = f"time points {places[start, 0]} to {places[end, -1]}"
+    summary = f"The most unusual stretch is {span}, in {name}."
+    if preprocessing.durations and surprise[0] > along[start : end + 1].sum():
+        summary = f"The duration, {length} points, is more unusual than any stretch of the cycle."
+    x, low, high = places.mean(1), places[start, 0].item(), places[end, -1].item()
+    rows = {"this cycle": features, "normal mean": 0, "mean + 2 sd": 2, "mean - 2 sd": -2}
+    curves = preprocessing.restore(scaling, np.array([np.broadcast_to(row, features.shape) for row in rows.values()]))
+    series = {label: (x, curve[:, channel]) for label, curve in zip(rows, curves, strict=True)}
+    panels = (
+        Plot(f"Cycle: {name}", series, axis, "log amplitude" * preprocessing.spectrum, highlight=(low, high)),
+        Plot("Surprise above that of normal cycles", {"surprise": (x, along)}, axis, highlight=(low, high)),
+    )
+    peak = places[start + along[start : end + 1].argmax(), 0].item()
+    return Evidence(summary, panels, {"start": low, "end": high, "peak": peak, "channel": name if names else channel})
+
+
+def _worst_stretch(surprise: Float[np.ndarray, " positions"]) -> tuple[int, int]:
+    """The first and last position of the run with the largest sum, after a toll for each that keeps noise out."""
+    sums = np.pad(np.cumsum(surprise - 0.05 * abs(surprise.max())), (1, 0))
+    end = int(np.argmax(sums[1:] - np.minimum.accumulate(sums[:-1])))
+    return int(np.argmin(sums[: end + 1])), end
