@@ -10,9 +10,20 @@ if TYPE_CHECKING:
     from forecastad_jax.data.reading import read
     from forecastad_jax.data.recording import Recording
     from forecastad_jax.detectors.base import Detector
+    from forecastad_jax.detectors.cycles.user_flows import register_flow
     from forecastad_jax.detectors.registry import create, load
 
-__all__ = ["Detector", "InputError", "Recording", "TrainingError", "__version__", "create", "load", "read"]
+__all__ = [
+    "Detector",
+    "InputError",
+    "Recording",
+    "TrainingError",
+    "__version__",
+    "create",
+    "load",
+    "read",
+    "register_flow",
+]
 
 # Imported on first use, so that `forecastad --help` does not wait for JAX.
 _HOMES = {
@@ -21,6 +32,7 @@ _HOMES = {
     "create": "detectors.registry",
     "load": "detectors.registry",
     "read": "data.reading",
+    "register_flow": "detectors.cycles.user_flows",
 }
 
 

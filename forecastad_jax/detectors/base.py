@@ -15,8 +15,9 @@ from forecastad_jax.data.recording import Recording, to_seconds
 from forecastad_jax.detectors import storage
 from forecastad_jax.detectors.config import Setting, build_config, count, fraction
 from forecastad_jax.errors import InputError, unknown
-from forecastad_jax.evaluation.calibration import Calibration
+from forecastad_jax.evaluation.calibration import Calibration, calibrate
 from forecastad_jax.evaluation.evidence import Evidence
+from forecastad_jax.evaluation.thresholds import Risks
 from forecastad_jax.training.loop import Trainer
 
 if TYPE_CHECKING:
@@ -122,6 +123,17 @@ class Detector(ABC):
             raise
         return self
 
+    def calibrate(self, data: Data, labels: Any = None, *, rule: str = "rate", **risks: float) -> Self:
+        """Set the threshold from fresh data, without retraining.
+
+        The rules "f1", "gmean" and "risk" need labels. `risks` are `false_alarm_rate`, `miss_rate` and `confidence`.
+        """
+        wanted = Risks(**{"false_alarm_rate": self.config.false_alarm_rate, **risks})
+        calibration = calibrate(self.decision_function(data), labels, rule, wanted)
+        self.config.false_alarm_rate = float(wanted.false_alarm_rate)
+        self.calibration = calibration
+        return self
+
     @property
     def calibration(self) -> Calibration:
         """What turns scores into p-values and alarms."""
@@ -132,7 +144,7 @@ class Detector(ABC):
     @calibration.setter
     def calibration(self, calibration: Calibration) -> None:
         self._calibration = calibration
-        if calibration.lowest_rate > self.config.false_alarm_rate:
+        if calibration.rule is None and calibration.lowest_rate > self.config.false_alarm_rate:
             log.warning(
                 "%d held-out scores support a false-alarm rate of %.2g, not the %.2g asked for. An alarm means a "
                 "score above all of them; calibrate on more normal data for a lower rate.",
@@ -173,6 +185,8 @@ class Detector(ABC):
                 "p_value": self.calibration.p_values(scores),
                 "is_anomaly": (scores > self.threshold).astype(np.int64),
             }
+            if self.calibration.review_threshold is not None:
+                columns["needs_review"] = self.calibration.needs_review(scores).astype(np.int64)
             parts.append(pd.DataFrame(columns))
         return pd.concat(parts, ignore_index=True)
 

@@ -15,6 +15,7 @@ DETECTORS = {
     "kde": ("laser.detector", "LaserKDE"),
     "maf": ("cycles.flow_detectors", "MAFDetector"),
     "ffjord": ("cycles.flow_detectors", "FFJORDDetector"),
+    "flow": ("cycles.flow_detectors", "UserFlowDetector"),
     "lof": ("cycles.classical", "LOF"),
     "iforest": ("cycles.classical", "IsolationForest"),
     "ocsvm": ("cycles.classical", "OneClassSVM"),

@@ -130,7 +130,7 @@ def train_step(
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _initial_state(regularisation: tuple[float, float | None], params: PyTree, stats: PyTree) -> TrainState:
+def initial_state(regularisation: tuple[float, float | None], params: PyTree, stats: PyTree) -> TrainState:
     return TrainState(params, stats, _optimizer(regularisation).init(params), jnp.zeros((), jnp.float32))
 
 
@@ -183,7 +183,7 @@ class Trainer:
         regularisation = (schedule.weight_decay, schedule.clip_norm)
         key = self.key(stage)
         order = _Order(examples.length, schedule.batch_size, [self.seed, zlib.crc32(stage.encode())])
-        state = _initial_state(regularisation, params, {} if stats is None else stats)
+        state = initial_state(regularisation, params, {} if stats is None else stats)
         history: list[tuple[float, float]] = []
         best = Trained(state.params, state.stats, math.inf, history)
         stale = 0

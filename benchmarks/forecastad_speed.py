@@ -1,0 +1,157 @@
+"""ForecastAD's speed at 256 x 256 beside PyTorch, and the default's at 64 x 64. Needs the `bench` extra.
+
+PyTorch runs in its channels-last layout, the faster one. Peak memory is measured in a process of its own for each case.
+"""
+
+import multiprocessing
+import warnings
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from typing import Any
+
+import jax
+import numpy as np
+
+import forecastad_jax as fad
+from benchmarks import harness
+from forecastad_jax.detectors.forecastad.frames import Lens
+from forecastad_jax.detectors.forecastad.published import ForecastLoss, PublishedForecaster
+from forecastad_jax.detectors.forecastad.timeline import Timeline
+from forecastad_jax.simulate.receiver import simulate_receiver
+from forecastad_jax.training import loop
+
+CONFIG = fad.create("forecastad", "paper").config
+SHAPE, CONTEXT = (256, 256), CONFIG.context
+SCORED, SPANS = 256, 2  # frames in a scoring call; examples in a training step
+PUBLISHED_SCORED = 4
+TARGETS_A_CALL = {
+    ("scoring", "ours"): SCORED,
+    ("scoring", "encode once"): SCORED,
+    ("scoring", "published"): PUBLISHED_SCORED,
+    ("training", "ours"): SPANS * CONFIG.span,
+    ("training", "encode once"): SPANS * CONFIG.span,
+    ("training", "published"): SPANS,
+}
+GOALS = {
+    ("scoring", "published"): 50,
+    ("scoring", "encode once"): 2,
+    ("training", "published"): 10,
+    ("training", "encode once"): 1,
+}
+
+
+def ours(task: str) -> Callable[[], Any]:
+    """The detector's own scoring path or training step, from frames in host memory."""
+    forecaster = PublishedForecaster.from_config(Lens(0.0, 1.0, SHAPE), Timeline(True, 60.0, 3600.0), CONFIG)
+    params, rng = forecaster.initial_params(jax.random.key(0)), np.random.default_rng(0)
+    if task == "scoring":
+        frames = rng.random((SCORED, *SHAPE), np.float32)
+        ticks = forecaster.timeline.ticks(fad.Recording(frames))[1]
+        return lambda: forecaster.collect(params, frames.__getitem__, ticks, "score")
+    times = rng.random((SPANS, CONTEXT + CONFIG.span), np.float32)
+    batch = rng.random((*times.shape, *SHAPE), np.float32), times, times, np.ones((SPANS, CONFIG.span), bool)
+    loss, terms = ForecastLoss(forecaster.network, forecaster.lens, CONTEXT), (CONFIG.weight_decay, None)
+    state = loop.initial_state(terms, params["weights"], params["batch_stats"])
+    return lambda: loop.train_step(loss, terms, state, batch, jax.random.key(0), np.int32(0), np.float32(1e-3))
+
+
+def peer(task: str, recipe: str) -> Callable[[], Any]:
+    """The same work in PyTorch, on a GPU if JAX has one."""
+    import torch
+
+    from benchmarks.forecastad_torch import TorchForecaster
+
+    warnings.filterwarnings("ignore", "LSTM with projections")
+    device = "cuda" if jax.default_backend() == "gpu" and torch.cuda.is_available() else "cpu"
+    model = TorchForecaster(CONTEXT).to(device, memory_format=torch.channels_last).train(task == "training")
+    optimizer = torch.optim.Adam(model.parameters(), 1e-3, weight_decay=CONFIG.weight_decay)
+    spans = SPANS if task == "training" else 1
+    steps = CONTEXT + TARGETS_A_CALL[task, recipe] // spans
+    frames, codes = torch.rand(spans, steps, 1, *SHAPE, device=device), torch.rand(spans, steps, 64, device=device)
+
+    def score() -> Any:
+        with torch.inference_mode():
+            return model(frames, codes, encode_once=recipe == "encode once", batch=8).cpu()
+
+    def train() -> float:
+        optimizer.zero_grad()
+        loss = model(frames, codes, encode_once=recipe == "encode once").mean()
+        loss.backward()
+        optimizer.step()
+        return loss.item()
+
+    return score if task == "scoring" else train
+
+
+def contender(task: str, recipe: str) -> Callable[[], Any]:
+    """One case of `TARGETS_A_CALL`."""
+    return ours(task) if recipe == "ours" else peer(task, recipe)
+
+
+def alone(task: str, recipe: str) -> dict[str, Any]:
+    """Compile time and peak memory, in a fresh process."""
+    compiling: list[float] = []
+    call = contender(task, recipe)
+    jax.monitoring.register_event_duration_secs_listener(
+        lambda event, seconds, **_: (
+            compiling.append(seconds) if event.endswith(("backend_compile_duration", "module_duration")) else None
+        )
+    )
+    harness.timed(call)
+    return {"task": task, "code": recipe, "compile (s)": sum(compiling), "peak memory (MB)": harness.peak_memory_mb()}
+
+
+def default_speed() -> harness.Table:
+    """The default detector through its public calls. The weights' quality has no bearing on the time."""
+    days = [day.recording for day in simulate_receiver(4)]
+    model = fad.create("forecastad", epochs=1).fit([day[:150] for day in days])
+    state = model.init_stream()
+    calls = {
+        "batch": lambda: model.decision_function(days),
+        "step": lambda: [model.step(state, frame) for frame in days[0].values[:200]],
+    }
+    seconds = harness.race(calls)
+    rows = [
+        {"call": "`decision_function`", "frames/s": sum(map(len, days)) / seconds["batch"], "target": "at least 1,000"},
+        {"call": "`step`", "frames/s": 200 / seconds["step"]},
+    ]
+    return harness.Table("The default at 64 x 64", rows)
+
+
+def paper_speed() -> harness.Table:
+    """All six cases, taking turns."""
+    seconds = harness.race({" ".join(case): contender(*case) for case in TARGETS_A_CALL})
+    rates = {case: count / seconds[" ".join(case)] for case, count in TARGETS_A_CALL.items()}
+    rows = [
+        {
+            "task": task,
+            "PyTorch recipe": recipe,
+            "PyTorch (targets/s)": rates[task, recipe],
+            "ours (targets/s)": rates[task, "ours"],
+            "ratio": rates[task, "ours"] / rates[task, recipe],
+            "target": f"at least {goal}",
+        }
+        for (task, recipe), goal in GOALS.items()
+    ]
+    note = (
+        f"The published recipe encodes all {CONTEXT} context frames for each target. A training step has {SPANS} "
+        f"examples: single targets for that recipe, spans of {CONFIG.span} targets for the other two."
+    )
+    return harness.Table("`paper` at 256 x 256", rows, note)
+
+
+def main() -> None:
+    """Run one part."""
+    parser = harness.parser(__doc__)
+    parser.add_argument("part", choices=["speed", "memory"])
+    if parser.parse_args().part == "speed":
+        harness.publish("forecastad_speed", [paper_speed(), default_speed()])
+        return
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), max_tasks_per_child=1) as pool:
+        rows = list(pool.map(alone, *zip(*TARGETS_A_CALL, strict=True)))
+    note = "Host memory of the whole process, libraries included. PyTorch runs eagerly, so it compiles nothing."
+    harness.publish("forecastad_memory", [harness.Table("`paper` at 256 x 256: compile time and memory", rows, note)])
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,1 @@
+"""ForecastAD: a frame is anomalous when it is far from its forecast."""

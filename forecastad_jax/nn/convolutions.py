@@ -1,0 +1,162 @@
+"""The autoencoder's two kinds of convolution, each as the plain layer and as a cheaper equal.
+
+`lax.platform_dependent` picks the CPU forms when the program is lowered, so accelerators never see them.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from forecastad_jax.nn.layers import depth_to_space, space_to_depth
+
+# Winograd's F(4, 3) at the points 0, 1, -1, 2, -2 and infinity: four outputs of a 3-tap filter from six products.
+_TO_POINTS = np.array(
+    [[4, 0, -5, 0, 1, 0], [0, -4, -4, 1, 1, 0], [0, 4, -4, -1, 1, 0], [0, -2, -1, 2, 1, 0], [0, 2, -1, -2, 1, 0],
+     [0, 4, 0, -5, 0, 1]]
+)  # fmt: skip
+_KERNEL_TO_POINTS = np.array([[6, 0, 0], [-4, -4, -4], [-4, 4, -4], [1, 2, 4], [1, -2, 4], [0, 0, 24]]) / 24
+_FROM_POINTS = np.array([[1, 1, 1, 1, 1, 0], [0, 1, -1, 2, -2, 0], [0, 1, 1, 4, 4, 0], [0, 1, -1, 8, -8, 1]])
+
+
+class Pooled(NamedTuple):
+    """A convolution's output after max pooling, with the moments that batch norm needs from before it.
+
+    Batch norm without a scale and leaky ReLU both keep order, so they can follow the pooling, on a quarter of the data.
+    """
+
+    values: Float[Array, "batch rows columns features"]
+    mean: Float[Array, " features"]
+    mean_square: Float[Array, " features"]
+
+
+def convolve(
+    images: Float[Array, "batch height width channels"],
+    kernel: Float[Array, "taps taps channels features"],
+    stride: int,
+) -> Float[Array, "batch rows columns features"]:
+    """Cross-correlation with zero padding of half the kernel on every side."""
+    padding = [(kernel.shape[0] // 2,) * 2] * 2
+    layout = ("NHWC", "HWIO", "NHWC")
+    return lax.conv_general_dilated(images, kernel, (stride, stride), padding, dimension_numbers=layout)
+
+
+def plain_conv_pool(
+    images: Float[Array, "batch height width channels"], kernel: Float[Array, "5 5 channels features"]
+) -> Pooled:
+    """A convolution of stride 2, then 2 x 2 max pooling unless a single pixel is left."""
+    return _pool(convolve(images, kernel, 2))
+
+
+def conv_pool(
+    images: Float[Array, "batch height width channels"], kernel: Float[Array, "5 5 channels features"]
+) -> Pooled:
+    """`plain_conv_pool`, by the fastest route for the platform and the shape."""
+    return lax.platform_dependent(images, kernel, cpu=_conv_pool_on_cpu, default=plain_conv_pool)
+
+
+def _conv_pool_on_cpu(images: Array, kernel: Array) -> Pooled:
+    _, height, width, channels = images.shape
+    if max(height, width) <= 8:
+        return _pool(_convolve_by_patches(images, kernel, 2))
+    if channels > 1 and height == width and height % 8 == 0 and images.dtype == jnp.float32:
+        return _conv_pool_by_winograd(images, kernel)
+    return _conv_pool_in_cache(images, kernel)
+
+
+@jax.custom_jvp
+def _conv_pool_in_cache(images: Array, kernel: Array) -> Pooled:
+    return _in_groups(functools.partial(plain_conv_pool, kernel=kernel), images, 256 * 256)
+
+
+# Inside a loop, XLA's CPU backend takes a convolution's gradient four times slower, so that is done all at once.
+_conv_pool_in_cache.defjvp(functools.partial(jax.jvp, plain_conv_pool))
+
+
+def _pool(outputs: Array) -> Pooled:
+    moments = _moments(outputs, (0, 1, 2))
+    if outputs.shape[1] == 1:
+        return Pooled(outputs, *moments)
+    return Pooled(functools.reduce(jnp.maximum, [outputs[:, i::2, j::2] for i in (0, 1) for j in (0, 1)]), *moments)
+
+
+def _convolve_by_patches(images: Array, kernel: Array, stride: int) -> Array:
+    """`convolve` for tiny images, where XLA's CPU convolution is slow: one matrix product, without unused taps."""
+    (_, height, width, _), taps = images.shape, kernel.shape[0]
+
+    def reach(size: int) -> tuple[np.ndarray, slice]:
+        pixels = np.arange(0, size, stride)[:, None] + np.arange(taps) - taps // 2
+        used = np.flatnonzero(((pixels >= 0) & (pixels < size)).any(axis=0))
+        return pixels[:, used] + taps // 2, slice(used[0], used[-1] + 1)
+
+    (rows, row_taps), (columns, column_taps) = reach(height), reach(width)
+    padded = jnp.pad(images, [(0, 0), *[(taps // 2,) * 2] * 2, (0, 0)])
+    patches = padded[:, rows[:, None, :, None], columns[None, :, None, :]]
+    return jnp.tensordot(patches, kernel[row_taps, column_taps], 3)
+
+
+def _moments(values: Array, axes: tuple[int, ...]) -> tuple[Array, Array]:
+    values = values.astype(jnp.float32)
+    return values.mean(axes), jnp.square(values).mean(axes)
+
+
+def _in_groups(function: Callable[[Array], Pooled], images: Array, pixels: int) -> Pooled:
+    """Apply `function` to a few images at a time, about `pixels` in all, so that its temporaries stay in the cache."""
+    batch, height, width, _ = images.shape
+    group = max(size for size in range(1, max(1, pixels // (height * width)) + 1) if batch % size == 0)
+    values, mean, mean_square = lax.map(function, images.reshape(-1, group, *images.shape[1:]))
+    return Pooled(values.reshape(batch, *values.shape[2:]), mean.mean(0), mean_square.mean(0))
+
+
+def _combine(matrix: np.ndarray, parts: list[Array]) -> Array:
+    """`matrix @ parts` without the products by zero."""
+    return jnp.stack([sum(int(c) * part for c, part in zip(row, parts, strict=True) if c) for row in matrix])
+
+
+def _conv_pool_by_winograd(images: Array, kernel: Array) -> Pooled:
+    """Stride 2 and 5 taps are stride 1 and 3 taps on 2 x 2 blocks, which Winograd does in 36% of the products."""
+    tiles, features = images.shape[1] // 8, kernel.shape[-1]
+    blocks = jnp.pad(kernel, ((0, 1), (0, 1), (0, 0), (0, 0))).reshape(3, 2, 3, 2, -1)
+    blocks = blocks.transpose(2, 0, 1, 3, 4).reshape(9, -1)  # column first, as the points below come out
+    weights = (np.kron(_KERNEL_TO_POINTS, _KERNEL_TO_POINTS).astype(np.float32) @ blocks).reshape(36, -1, features)
+
+    def some(images: Array) -> Pooled:
+        grid = space_to_depth(jnp.pad(images, ((0, 0), (2, 6), (2, 6), (0, 0))), 2)
+        grid = grid.reshape(len(images), tiles + 1, 4, tiles + 1, 4, -1).transpose(2, 4, 0, 1, 3, 5)
+        points = _combine(_TO_POINTS, [grid[i % 4, :, :, i // 4 : i // 4 + tiles] for i in range(6)])
+        points = _combine(_TO_POINTS, [points[:, j % 4, :, :, j // 4 : j // 4 + tiles] for j in range(6)])
+        products = (points.reshape(36, -1, weights.shape[1]) @ weights).reshape(6, 6, -1)
+        outputs = _combine(_FROM_POINTS, list(products))
+        outputs = _combine(_FROM_POINTS, [outputs[:, i] for i in range(6)])
+        pooled = functools.reduce(jnp.maximum, [outputs[i::2, j::2] for i in (0, 1) for j in (0, 1)])
+        pooled = pooled.reshape(2, 2, len(images), tiles, tiles, features).transpose(2, 3, 0, 4, 1, 5)
+        moments = _moments(outputs.reshape(-1, features), (0,))
+        return Pooled(pooled.reshape(len(images), 2 * tiles, 2 * tiles, features), *moments)
+
+    return _in_groups(some, images, 2 * 64 * 64)
+
+
+def small_conv(
+    images: Float[Array, "batch height width channels"], kernel: Float[Array, "taps taps channels features"]
+) -> Float[Array, "batch height width features"]:
+    """`convolve` with stride 1, for the decoder's small grids."""
+    on_cpu, plain = (functools.partial(form, stride=1) for form in (_convolve_by_patches, convolve))
+    return lax.platform_dependent(images, kernel, cpu=on_cpu if images.shape[1] <= 8 else plain, default=plain)
+
+
+def upsample_conv(
+    images: Float[Array, "batch rows columns channels"], kernel: Float[Array, "5 5 channels features"], factor: int
+) -> Float[Array, "batch height width features"]:
+    """`convolve(upsample(images, factor), kernel, 1)` as a 3 x 3 convolution on the small grid, for factors from 2.
+
+    Taps that fall on the same enlarged pixel are summed beforehand, which is less work on every platform.
+    """
+    offsets = (np.arange(factor)[:, None] + np.arange(-2, 3)) // factor + 1
+    falls_on = np.eye(3, dtype=kernel.dtype)[offsets]
+    merged = jnp.einsum("aik,bjl,ijcf->klcabf", falls_on, falls_on, kernel, precision="highest")
+    return depth_to_space(small_conv(images, merged.reshape(3, 3, kernel.shape[2], -1)), factor)
