@@ -1,0 +1,1 @@
+"""The scalogram autoencoder, for long signals."""
