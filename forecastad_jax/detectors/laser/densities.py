@@ -1,0 +1,127 @@
+"""The grid of KDEs over a set of tracks: which movements each cell holds, and how surprising new ones are."""
+
+import functools
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+from scipy.ndimage import distance_transform_edt
+
+import kde
+from forecastad_jax.detectors.laser.movements import Movements
+from forecastad_jax.training.batching import map_batches
+
+_MIN_POINTS = 10  # a cell with fewer borrows the KDE of the nearest that has them
+_BATCH = 11_000
+_LEAST_POINTS, _LEAST_CELLS = 2**15, 2**12
+
+
+class Surprise(NamedTuple):
+    """For each frame, the negative log-likelihood of its movement in each view (or NaN), and its temporal window."""
+
+    values: Float[np.ndarray, "views frames"]
+    windows: Int[np.ndarray, " frames"]
+
+
+def unit_grid(windows: int, rows: int, columns: int, frames: int) -> kde.Grid:
+    """A grid over the unit square, with no window shorter than a frame."""
+    return kde.Grid(min(windows, frames), rows, columns, frames, (0.0, 0.0), (1.0, 1.0))
+
+
+class Pool:
+    """The complete movements of several tracks, shuffled, so that the first few of a cell are a fair sample of it."""
+
+    def __init__(self, movements: Sequence[Movements], seed: int) -> None:
+        kept = [~np.isnan(each.targets[-1, :, 0]) for each in movements]
+        pairs = list(zip(movements, kept, strict=True))
+        order = np.random.default_rng(seed).permutation(sum(map(np.count_nonzero, kept)))
+        self.tracks = np.repeat(np.arange(len(kept), dtype=np.int32), list(map(np.count_nonzero, kept)))[order]
+        self.frames = np.concatenate([each.frames[keep] for each, keep in pairs])[order]
+        self.origins = np.concatenate([each.origins[keep] for each, keep in pairs]).take(order, axis=0)
+        targets = np.concatenate([each.targets[:, keep].astype(np.float32) for each, keep in pairs], axis=1)
+        self.targets = targets.take(order, axis=1)
+        self.length = int(np.median([each.frames[keep].max(initial=0) for each, keep in pairs])) + 1
+
+
+class Layout:
+    """A pool sorted into a grid once, from which KDEs are fitted to any subset of the tracks.
+
+    Args:
+        overlap: The share of a window by which it also learns from its neighbours.
+        max_points: The most that one KDE holds, which bounds a model's size and the time to score.
+    """
+
+    def __init__(self, pool: Pool, grid: kde.Grid, overlap: float, max_points: int | None) -> None:
+        self.grid, self._max_points = grid, max_points or len(pool.frames)
+        cells, members = grid.cell(pool.frames, pool.origins), np.arange(len(pool.frames), dtype=np.int32)
+        if margin := round(overlap * grid.frames / grid.windows):
+            shift = (grid.window(pool.frames + margin) + grid.window(pool.frames - margin)) - 2 * grid.window(
+                pool.frames
+            )
+            is_member = np.stack([np.ones(len(shift), bool), shift != 0], axis=1)
+            cells = np.stack([cells, cells + shift * grid.rows * grid.columns], axis=1)[is_member]
+            members = members.repeat(1 + (shift != 0))
+        order = np.argsort(cells.astype(np.min_scalar_type(grid.num_cells)), kind="stable")
+        order = order[_ranks(cells[order]) < 2 * self._max_points]  # enough for any subset of half the tracks
+        self._cells, self._tracks = cells[order], pool.tracks[members[order]]
+        self._targets = pool.targets.take(members[order], axis=1)
+        # Sizes that do not depend on the subset, rounded up, let most fits share one compilation.
+        counts = np.bincount(self._cells)
+        self._points = _round_up(np.minimum(counts, self._max_points).sum(), _LEAST_POINTS)
+        self._kdes = _round_up(np.count_nonzero(counts), _LEAST_CELLS)
+
+    def fit(
+        self, is_used: Bool[np.ndarray, " tracks"], bandwidth: str | float, floors: Mapping[int, float]
+    ) -> dict[str, Any]:
+        """A KDE for each view in `floors` and each populated cell, and the table from every cell to its KDE."""
+        chosen = np.flatnonzero(is_used[self._tracks])
+        counts = np.bincount(self._cells[chosen], minlength=self.grid.num_cells)
+        is_own = counts >= min(counts.max(), _MIN_POINTS)
+        chosen = chosen[(_ranks(self._cells[chosen]) < self._max_points) & is_own[self._cells[chosen]]]
+
+        shape = self.grid.windows, self.grid.rows, self.grid.columns
+        spacing = 2.0, 1 / self.grid.rows, 1 / self.grid.columns  # anywhere in the same window is nearer than the next
+        nearest = distance_transform_edt(~is_own.reshape(shape), spacing, return_distances=False, return_indices=True)
+        table = (np.cumsum(is_own, dtype=np.int32) - 1).reshape(shape)[tuple(nearest)].ravel()
+
+        padding = self._points - len(chosen)
+        cells = jax.device_put(np.pad(table[self._cells[chosen]], (0, padding), constant_values=-1))
+        kdes = {}
+        for view, floor in floors.items():
+            points = jax.device_put(np.pad(self._targets[view].take(chosen, axis=0), ((0, padding), (0, 0))))
+            width = jax.device_put(np.float32(floor))
+            kdes[str(view)] = kde.fit(points, cells, self._kdes, bandwidth, floor=width, grouped=True)._asdict()
+        return {"table": table, "kdes": kdes}
+
+
+def _ranks(cells: Int[np.ndarray, " members"]) -> Int[np.ndarray, " members"]:
+    """Each member's position within its cell, for sorted cells."""
+    counts = np.bincount(cells)
+    return np.arange(len(cells)) - np.repeat(np.cumsum(counts) - counts, counts)
+
+
+def _round_up(size: int | np.integer, least: int) -> int:
+    return max(least, 1 << (int(size) - 1).bit_length())
+
+
+@jax.jit
+def _negative_log_density(model: Mapping[str, Array], batch: tuple[Array, Array]) -> Float[Array, " batch"]:
+    return -kde.log_density(kde.CellKDE(**model), *batch)
+
+
+def surprise(params: Mapping[str, Any], grid: kde.Grid, movements: Movements) -> Surprise:
+    """How unlikely each movement is, in the views that `params` has, as densities over the unit square."""
+    cells = grid.cell(movements.frames, movements.origins)
+    owners = np.where(cells < 0, -1, jax.device_get(params["table"])[cells]).astype(np.int32)
+    count, values = len(owners), []
+    for view, model in sorted(params["kdes"].items()):
+        fetch = functools.partial(_batch, movements.targets[int(view)].astype(np.float32), owners)
+        values.append(map_batches(functools.partial(_negative_log_density, model), fetch, count, _BATCH))
+    return Surprise(np.array(values, np.float64), grid.window(movements.frames))
+
+
+def _batch(targets: np.ndarray, owners: np.ndarray, indices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The repeats that fill the last batch belong to no cell, and so cost nothing."""
+    return targets.take(indices, axis=0), np.where(np.diff(indices, prepend=-1) > 0, owners[indices], np.int32(-1))

@@ -1,0 +1,141 @@
+"""One frame at a time. This is the whole-track path again in plain numbers, since an array call costs microseconds."""
+
+import math
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Complex, Real
+
+import kde
+from forecastad_jax.detectors.base import WORST_SCORE
+from forecastad_jax.detectors.laser.inputs import LONGEST_SKIP, Camera
+from forecastad_jax.detectors.laser.learning import Design
+from forecastad_jax.detectors.laser.movements import FARTHEST
+from forecastad_jax.detectors.laser.presence import RECOVERY, Presence
+from forecastad_jax.detectors.laser.scores import Score
+from forecastad_jax.errors import InputError
+
+_NOWHERE = complex(math.nan, math.nan)
+
+
+class StreamState(NamedTuple):
+    """What is carried from frame to frame within one workpiece.
+
+    Attributes:
+        frame: The last frame's region of interest.
+        history: The last few positions in the unit square, as x + iy, the newest first.
+        time: The last frame's time, or NaN.
+        tick: The last frame's number.
+        start: The number of the frame that ended the first movement, or -1.
+        gap: The running count of frames without a movement.
+        summary: What the score keeps.
+        verdict: The workpiece's score so far.
+    """
+
+    frame: Real[np.ndarray, "1 rows columns"]
+    history: Complex[np.ndarray, " memory"]
+    time: float
+    tick: int
+    start: int
+    gap: float
+    summary: np.ndarray
+    verdict: float
+
+
+class Stream:
+    """The fitted model, laid out for single frames."""
+
+    def __init__(
+        self, camera: Camera, presence: Presence, design: Design, params: Mapping[str, Any], score: Score
+    ) -> None:
+        self._camera, self._presence, self._score = camera, presence, score
+        self._geometry, self._grid, self._log_area = design.geometry, design.choice.grid, design.log_area
+        self._lags = [lag - 1 for lag in self._geometry.echo_lags]
+        self._table = jax.device_get(params["table"])
+        self._kdes = [kde.HostKDE(kde.CellKDE(**model)) for _, model in sorted(params["kdes"].items())]
+
+    def start(self) -> StreamState:
+        """The state before a workpiece's first frame."""
+        top, bottom, left, right = self._camera.tracker.roi if self._camera.tracker else (0, 0, 0, 0)
+        frame, history = np.zeros((1, bottom - top, right - left), np.uint8), np.full(self._geometry.memory, _NOWHERE)
+        return StreamState(frame, history, math.nan, -1, -1, 0.0, self._score.start(), 0.0)
+
+    def is_judged(self, state: StreamState) -> bool:
+        """Whether the verdict so far may be held against the threshold."""
+        is_complete = state.start >= 0 and state.tick - state.start >= self._presence.due
+        return is_complete or not self._score.needs_whole_cycle or state.verdict == WORST_SCORE
+
+    def step(self, state: StreamState, item: Any, time: float | None) -> tuple[StreamState, float, float, float]:
+        """The next state, the movement's score, and the spot's x and y."""
+        time, skip = math.nan if time is None else time, 1
+        if self._camera.interval and time > state.time:
+            skip = max(round(min((time - state.time) / self._camera.interval, LONGEST_SKIP)), 1)
+        tick = state.tick + skip
+        frame, x, y = self._locate(state, item, follows=state.tick >= 0 and skip == 1)
+
+        (left, top), (width, height) = self._geometry.lower, self._geometry.size
+        here = complex(_bounded((x - left) / width), _bounded((y - top) / height)) if x == x else _NOWHERE
+        history = state.history.tolist()
+        if skip > 1:
+            history = ([_NOWHERE] * min(skip - 1, len(history)) + history)[: len(history)]
+        moved = not math.isnan((here - history[0]).real)
+        start = tick if moved and state.start < 0 else state.start
+        gap = max(state.gap - RECOVERY, 0.0) if moved else state.gap + (start >= 0)
+
+        values, window = self._surprise(here, history, tick, start) if moved else ([math.nan] * len(self._kdes), 0)
+        summary, verdict, score = self._score.update(state.summary, state.verdict, values, window)
+        presence = self._presence
+        if (tick > presence.max_wait) if start < 0 else (gap > presence.max_gap and tick - start - gap < presence.due):
+            verdict, score = WORST_SCORE, score if moved else WORST_SCORE
+        elif state.verdict == WORST_SCORE:
+            verdict = WORST_SCORE
+        history = np.array([here, *history[:-1]])
+        return StreamState(frame, history, time, tick, start, gap, summary, min(verdict, WORST_SCORE)), score, x, y
+
+    def _locate(self, state: StreamState, item: Any, follows: bool) -> tuple[np.ndarray, float, float]:
+        try:
+            item = np.ma.filled(item.astype(float), np.nan) if np.ma.isMaskedArray(item) else np.asarray(item)
+        except ValueError as error:
+            raise InputError("`step` takes one frame or one (x, y), not rows of unequal length.") from error
+        if item.dtype.kind not in "biuf":
+            raise InputError(f"`step` takes one frame or one (x, y) of real numbers, not {item.dtype}.")
+        if item.shape == (2,):
+            x, y = map(float, item.tolist())
+            if math.isinf(x) or math.isinf(y):
+                raise InputError(f"The point ({x}, {y}) is infinite; pass NaN for a frame without a spot.")
+            return (state.frame, x, y) if x == x and y == y else (state.frame, math.nan, math.nan)
+
+        tracker = self._camera.tracker_for(item.shape, "The item")
+        if item.dtype.kind == "f" and not np.isfinite(item).all():
+            raise InputError("The frame has a missing (NaN) or infinite pixel; repair it, or skip it and pass `time`.")
+        frame = tracker.crop(item[None]).copy()  # cameras reuse their buffers
+        if tracker.subtract and not follows:
+            return frame, math.nan, math.nan
+        positions, peaks = tracker.locate(tracker.heat(state.frame, frame) if tracker.subtract else frame)
+        x, y = positions[0].tolist() if peaks[0] > tracker.min_heat else (math.nan, math.nan)
+        return frame, x, y
+
+    def _surprise(self, here: complex, history: list[complex], tick: int, start: int) -> tuple[list[float], int]:
+        grid, origin = self._grid, history[0]
+        frame = tick - (start if self._geometry.clock == "spot" else 1)
+        window = _bin((frame + 0.5) * (grid.windows / grid.frames), grid.windows)
+        row, column = _bin(origin.imag * grid.rows, grid.rows), _bin(origin.real * grid.columns, grid.columns)
+        cell = self._table.item((window * grid.rows + row) * grid.columns + column)
+        if self._geometry.period == 1:
+            echo = (here - origin) - (origin - history[1])
+        else:  # a NaN in the first place stays, and later ones are passed over
+            echo = min([here - history[lag] for lag in self._lags], key=abs)
+        return [
+            self._log_area - model.log_density((target.real, target.imag), cell) if target == target else math.nan
+            for model, target in zip(self._kdes, (here, here - origin, echo), strict=False)
+        ], window
+
+
+def _bounded(value: float) -> float:
+    return min(max(value, -FARTHEST), FARTHEST)
+
+
+def _bin(place: float, bins: int) -> int:
+    return min(max(int(place), 0), bins - 1)

@@ -1,0 +1,166 @@
+"""From video to spot positions: subtraction, then the centroid of the hottest region."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float, Real
+from ml_collections import ConfigDict
+
+from forecastad_jax.data.recording import Recording
+from forecastad_jax.errors import InputError
+from kde.arrays import AnyArray
+
+_REGION_LEVEL = 0.2  # of a frame's peak: the hottest region is what lies above
+_SPOT_LEVEL = 0.25  # of the usual peak: a frame with less has no spot
+_NOISE_SIGMAS = 4.0
+_CHUNK_PIXELS = 2**17  # stays in a core's cache
+_SAMPLE_PIXELS = 2**20
+
+
+@dataclass(frozen=True)
+class Tracker:
+    """Finds the spot in each frame, as (x, y) in pixels of the whole frame.
+
+    `heat` and `locate` are pure and written for NumPy and JAX alike. `track` runs them in NumPy, which on a CPU is
+    faster than XLA at small integers and saves moving the video to a device.
+
+    Attributes:
+        subtract: Whether frames are raw, as opposed to differences already.
+        roi: (top, bottom, left, right), the ends excluded.
+        radius: The region is sought within this many pixels of the hottest place.
+        min_heat: A frame whose peak is no higher has no spot.
+        despeckle: Whether to hold each pixel within the range of its four neighbours, which mends dead ones.
+    """
+
+    subtract: bool
+    roi: Sequence[int]
+    radius: int
+    min_heat: float
+    despeckle: bool
+
+    @functools.cached_property
+    def _window(self) -> tuple[int, int, np.ndarray, np.ndarray]:
+        """The window's height and width, its pixels' offsets in a flat frame, and their (1, x, y)."""
+        top, bottom, left, right = self.roi
+        height, width = (min(2 * self.radius + 1, side) for side in (bottom - top, right - left))
+        y, x = np.indices((height, width)).reshape(2, -1)
+        return height, width, y * (right - left) + x, np.stack([np.ones_like(x), x, y], axis=1).astype(np.float32)
+
+    def crop(self, frames: Real[AnyArray, "frames height width"]) -> Real[AnyArray, "frames rows columns"]:
+        """The region of interest, in a type in which `heat` cannot overflow."""
+        top, bottom, left, right = self.roi
+        frames = frames[:, top:bottom, left:right]
+        if frames.dtype.kind == "u" or (frames.dtype.kind == "f" and frames.dtype.itemsize > 2):
+            return frames
+        return frames.astype(np.float32 if frames.dtype.itemsize <= 2 else float)
+
+    @staticmethod
+    def heat(before: Real[AnyArray, "*shape"], after: Real[AnyArray, "*shape"]) -> Real[AnyArray, "*shape"]:
+        """How much each pixel warmed. Cooling gives 0, so unsigned pixels cannot wrap."""
+        return after.__array_namespace__().maximum(after, before) - before
+
+    def locate(
+        self, heat: Real[AnyArray, "frames rows columns"]
+    ) -> tuple[Float[AnyArray, "frames 2"], Float[AnyArray, " frames"]]:
+        """The centroid of each frame's hottest region, and its peak."""
+        xp = heat.__array_namespace__()
+        count, rows, columns = heat.shape
+        height, width, offsets, coordinates = self._window
+        flat = solid = heat.reshape(count, -1)
+        if self.despeckle:  # the coolest of each 2 x 2 block: a bad pixel, row or column alone is never the hottest
+            solid = xp.minimum(flat[:, :-1], flat[:, 1:])
+            solid = xp.minimum(solid[:, :-columns], solid[:, columns:])
+        row, column = divmod(solid.argmax(axis=1), columns)
+        top = xp.minimum(xp.maximum(row - self.radius, 0), rows - height)
+        left = xp.minimum(xp.maximum(column - self.radius, 0), columns - width)
+        corners = xp.arange(0, flat.size, rows * columns) + top * columns + left
+        window = flat.take(corners[:, None] + offsets[None])
+        if self.despeckle:
+            window = _despeckle(window, width, xp)
+        window = window.astype(np.float32)
+        peaks = window.max(axis=1)
+        window = window - _REGION_LEVEL * peaks[:, None]
+        moments = _moments(window + abs(window), coordinates, xp)
+        origins = xp.concatenate([left[:, None] + self.roi[2], top[:, None] + self.roi[0]], axis=1)
+        return origins + moments[:, 1:] / xp.maximum(moments[:, :1], 1e-37), peaks
+
+    def track(self, video: Real[np.ndarray, "frames height width"]) -> Float[np.ndarray, "frames 2"]:
+        """One position for each frame, NaN where there is no spot, as in a raw video's first frame."""
+        positions = np.full((len(video), 2), np.nan)
+        size, lag = max(_CHUNK_PIXELS // video[0].size, 1), int(self.subtract)
+        for start in range(lag, len(video), size):
+            frames = self.crop(video[start - lag : start + size])
+            found, peaks = self.locate(self.heat(frames[:-1], frames[1:]) if self.subtract else frames)
+            positions[start : start + size] = np.where(peaks[:, None] > self.min_heat, found, np.nan)
+        return positions
+
+
+def _despeckle(windows: Real[AnyArray, "frames pixels"], width: int, xp: Any) -> Real[AnyArray, "frames pixels"]:
+    """Rows are taken end to end, so that each operation is one long run; a window's sides are cold either way."""
+    margin = xp.zeros((len(windows), width), windows.dtype)
+    padded = xp.concatenate([margin, windows, margin], axis=1)
+    run = padded.reshape(-1)
+    up, down, left, right = run[: -2 * width], run[2 * width :], run[width - 1 : -width - 1], run[width + 1 : 1 - width]
+    highest = xp.maximum(xp.maximum(up, down), xp.maximum(left, right))
+    lowest = xp.minimum(xp.minimum(up, down), xp.minimum(left, right))
+    held = xp.maximum(xp.minimum(run[width:-width], highest), lowest)
+    return xp.concatenate([held, run[: 2 * width]]).reshape(padded.shape)[:, : -2 * width]
+
+
+def _moments(weights: AnyArray, coordinates: np.ndarray, xp: Any) -> AnyArray:
+    return weights @ coordinates if xp is np else xp.matmul(weights, coordinates, precision="highest")
+
+
+def learn_tracker(videos: Sequence[Recording], config: ConfigDict) -> Tracker:
+    """Whatever the settings leave open is taken from a sample of the frames."""
+    height, width = videos[0].values.shape[1:]
+    top, bottom, left, right = roi = config.roi or (0, height, 0, width)
+    if not (top + 3 <= bottom <= height and left + 3 <= right <= width):
+        raise InputError(
+            f"{videos[0].name}: the region of interest {roi} must hold at least 3 x 3 pixels of the {height} x {width} "
+            "frames; set `roi` to (top, bottom, left, right)."
+        )
+    tracker = Tracker(True, roi, max(min(bottom - top, right - left) // 3, 2), 0.0, False)
+    before, after = (tracker.crop(frames).astype(float) for frames in _sample_pairs(videos, height * width))
+    subtract = _is_raw(after) if config.input is None else config.input == "video"
+    heat = tracker.heat(before, after) if subtract else np.maximum(after, 0)
+    # Half of the noise is clipped away. This quantile is half a standard deviation, and lies below a large spot too.
+    noise = 2 * float(np.median(np.quantile(heat.reshape(len(heat), -1), 0.69, axis=1)))
+
+    plain, mended = (_usual_peak(dataclasses.replace(tracker, despeckle=on).locate(heat)[1]) for on in (False, True))
+    despeckle = config.despeckle
+    if despeckle is None:  # unless the spot is itself a single pixel
+        despeckle = mended > max(_NOISE_SIGMAS * noise, 0.02 * plain)
+    peak = mended if despeckle else plain
+    if config.min_heat is None and peak <= _NOISE_SIGMAS * noise:
+        raise InputError(
+            f"{videos[0].name}: no spot stands out of the noise in the training videos (peak {peak:.3g}, noise "
+            f"{noise:.3g}). Check `input` and `roi`, or set `min_heat`."
+        )
+    min_heat = config.min_heat or max(_SPOT_LEVEL * peak, min(_NOISE_SIGMAS * noise, 0.5 * peak))
+    area = np.median((heat[heat.max(axis=(1, 2)) >= min(peak, heat.max())] > _REGION_LEVEL * peak).sum(axis=(1, 2)))
+    radius = config.spot_radius or max(math.ceil(2.2 * math.sqrt(area / math.pi)), 2)
+    return Tracker(bool(subtract), list(roi), radius, float(min_heat), bool(despeckle))
+
+
+def _sample_pairs(videos: Sequence[Recording], pixels: int) -> tuple[np.ndarray, np.ndarray]:
+    """Frames from all over the videos, each with the one before it. Drawn at random, as a stride could hit a period."""
+    rng, count = np.random.default_rng(0), max(_SAMPLE_PIXELS // pixels // len(videos), 8)
+    chosen = [(video.values, 1 + rng.permutation(len(video) - 1)[:count]) for video in videos]
+    return np.concatenate([v[at - 1] for v, at in chosen]), np.concatenate([v[at] for v, at in chosen])
+
+
+def _is_raw(frames: Float[np.ndarray, "frames rows columns"]) -> bool:
+    """In a difference video a pixel is often at or below 0, and about 0 as a rule; in a raw one, few pixels are."""
+    quartile, median = np.quantile(frames[:: -(-len(frames) // 256)], [0.25, 0.5], axis=0)
+    return bool(np.mean(quartile > 0) > 0.05 or np.median(median) < -np.median(median - quartile))
+
+
+def _usual_peak(peaks: Float[AnyArray, " frames"]) -> float:
+    """The median peak of the frames with a spot, which may be the fewer."""
+    return float(np.median(peaks[peaks >= 0.4 * np.quantile(peaks, 0.9)]))

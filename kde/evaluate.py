@@ -1,0 +1,144 @@
+"""Log-densities of many queries, each in its own cell.
+
+The work is cut into tiles of one shape: a few queries of one cell against a few of its points. A loop takes as many
+batches of tiles as there are, so time follows the number of kernels and memory stays fixed.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float, Int, Integer, Real
+
+from kde.arrays import AnyArray
+from kde.cells import CellKDE, whiten
+
+_QUERIES, _POINTS, _TILES = 16, 64, 256  # in a tile, in a tile, in a batch
+_UNROLL = 8
+_FARTHEST_QUERY, _NOWHERE = 1e15, 1e18  # both can be squared in float32
+_SMALLEST_SAFE_SUM = 2.0**-80  # kernels under 2**-125 are lost, which above this changes no digit
+_EXP2 = (0.0013264727, 0.009671513, 0.055507336, 0.24022242, 0.693147, 1.0)  # 2**x on [-1/2, 1/2], within 2e-7
+
+
+@jax.jit
+def log_density(
+    model: CellKDE, queries: Real[AnyArray, "queries dimension"], cells: Integer[AnyArray, " queries"]
+) -> Float[Array, " queries"]:
+    """The log-density of each query under its cell's KDE: finite however far away, and independent of the others.
+
+    A query that is not finite, or whose cell does not exist, gets NaN. Reverse-mode differentiation is not supported.
+    """
+    if not len(cells):
+        return jnp.zeros(0, jnp.float32)
+    num_cells, cells = len(model.counts), cells.astype(jnp.int32)
+    is_valid = jnp.isfinite(queries).all(axis=1) & (cells >= 0) & (cells < num_cells)
+    white = whiten(queries.astype(jnp.float32), model.centres[cells], model.whitening[cells])
+    white = jnp.clip(jnp.nan_to_num(white, nan=_FARTHEST_QUERY), -_FARTHEST_QUERY, _FARTHEST_QUERY)
+    has_points = is_valid & (model.counts[cells] > 0)
+
+    def among(chosen: Array) -> Array:
+        return jnp.where(chosen, cells, num_cells)
+
+    sums = _sweep(model, white, among(has_points), _add_kernels, jnp.zeros(len(cells), jnp.float32))
+    is_far = has_points & (sums < _SMALLEST_SAFE_SUM)
+
+    def far_log2_sums() -> Array:
+        start = jnp.full_like(sums, jnp.finfo(jnp.float32).max), jnp.zeros_like(sums)
+        nearest, shifted = _sweep(model, white, among(is_far), _add_shifted_kernels, start)
+        return jnp.log2(shifted) - nearest
+
+    log2_sums = jnp.where(is_far, lax.cond(is_far.any(), far_log2_sums, lambda: sums), jnp.log2(sums))
+    log2_sums = jnp.where(has_points, log2_sums, -(white**2).sum(axis=1))
+    return jnp.where(is_valid, math.log(2) * log2_sums + model.log_norms[cells], jnp.nan)
+
+
+def _sweep(
+    model: CellKDE,
+    queries: Float[Array, "queries dimension"],
+    cells: Int[Array, " queries"],
+    accumulate: Callable[..., Any],
+    start: Any,
+) -> Any:
+    """Fold `accumulate(carry, owners, queries, points)` over all tiles. An owner past the end marks padding."""
+    num_cells = len(model.counts)
+    order = _argsort(cells, num_cells + 1)
+    asked = jax.ops.segment_sum(jnp.ones_like(cells), cells, num_cells)
+    blocks = -(-model.counts // _POINTS)
+    tiles = -(-asked // _QUERIES) * blocks
+    query_ends, tile_ends = jnp.cumsum(jnp.stack([asked, tiles]), axis=1)
+    points = jnp.pad(model.points, ((0, max(_POINTS - len(model.points), 0)), (0, 0)))
+
+    def add_batch(batch: Array, carry: Any) -> Any:
+        tile = batch * _TILES + jnp.arange(_TILES)
+        cell = jnp.minimum(jnp.searchsorted(tile_ends, tile, side="right"), num_cells - 1)
+        row, block = jnp.divmod(tile - tile_ends[cell] + tiles[cell], jnp.maximum(blocks[cell], 1))
+        slots = (query_ends[cell] - asked[cell] + row * _QUERIES)[None] + jnp.arange(_QUERIES)[:, None]
+        is_real = (slots < query_ends[cell][None]) & (tile < tile_ends[-1])[None]
+        owners = jnp.where(is_real, order[slots], len(queries))
+
+        first = model.starts[cell] + block * _POINTS
+        taken = jnp.minimum(first, len(points) - _POINTS)
+        chunk = jax.vmap(lambda at: lax.dynamic_slice_in_dim(points, at, _POINTS))(taken).transpose(2, 1, 0)
+        places = taken[None] + jnp.arange(_POINTS)[:, None]
+        belongs = (places >= first[None]) & (places < (model.starts[cell] + model.counts[cell])[None])
+        # Tiles lie along the last axis, and the barrier keeps the gathers out of the loop that has to vectorise.
+        operands = queries[owners].transpose(2, 0, 1), jnp.where(belongs[None], chunk, _NOWHERE)
+        return accumulate(carry, owners, *lax.optimization_barrier(operands))
+
+    return lax.fori_loop(0, -(-tile_ends[-1] // _TILES), add_batch, start)
+
+
+def _argsort(keys: Int[Array, " items"], limit: int) -> Int[Array, " items"]:
+    """XLA sorts one integer array several times faster than keys with values, so both share a word where they fit."""
+    if limit * len(keys) >= 2**31:
+        return jnp.argsort(keys)
+    return jnp.sort(keys * len(keys) + jnp.arange(len(keys), dtype=keys.dtype), stable=False) % len(keys)
+
+
+def _squared_distances(
+    queries: Float[Array, "dimension queries tiles"], point: Float[Array, "dimension tiles"]
+) -> Float[Array, "queries tiles"]:
+    return functools.reduce(jnp.add, [(queries[k] - point[k][None]) ** 2 for k in range(len(point))])
+
+
+def _kernel(squared: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """`2 ** -squared`. Without the special cases of `jnp.exp`, it takes a third of the time on a CPU."""
+    squared = jnp.minimum(squared, 125.0)
+    whole = lax.round(squared, lax.RoundingMethod.TO_NEAREST_EVEN)
+    rest = whole - squared
+    fraction = functools.reduce(lambda value, coefficient: value * rest + coefficient, _EXP2[1:], _EXP2[0])
+    biased = lax.bitcast_convert_type(2.0**23 + 127 - whole, jnp.int32)  # the low bits are the exponent of 2**-whole
+    return fraction * lax.bitcast_convert_type(biased << 23, jnp.float32)
+
+
+def _add_kernels(
+    sums: Float[Array, " all_queries"],
+    owners: Int[Array, "queries tiles"],
+    queries: Float[Array, "dimension queries tiles"],
+    points: Float[Array, "dimension points tiles"],
+) -> Float[Array, " all_queries"]:
+    groups = points.reshape(len(points), -1, _UNROLL, _TILES)
+
+    def add_group(group: Array, total: Array) -> Array:
+        return sum((_kernel(_squared_distances(queries, groups[:, group, k])) for k in range(_UNROLL)), total)
+
+    partial = lax.fori_loop(0, groups.shape[1], add_group, jnp.zeros(owners.shape, jnp.float32))
+    return sums.at[owners.T].add(partial.T, mode="drop")
+
+
+def _add_shifted_kernels(
+    carry: tuple[Float[Array, " all_queries"], Float[Array, " all_queries"]],
+    owners: Int[Array, "queries tiles"],
+    queries: Float[Array, "dimension queries tiles"],
+    points: Float[Array, "dimension points tiles"],
+) -> tuple[Float[Array, " all_queries"], Float[Array, " all_queries"]]:
+    """The same sums relative to each query's nearest point so far, so that they cannot underflow."""
+    before, sums = carry
+    squared = lax.optimization_barrier(jax.vmap(_squared_distances, (None, 1))(queries, points))
+    nearest = before.at[owners].min(squared.min(axis=0), mode="drop")
+    partial = jnp.exp2(nearest[owners][None] - squared).sum(axis=0)
+    return nearest, (sums * jnp.exp2(nearest - before)).at[owners.T].add(partial.T, mode="drop")
