@@ -20,7 +20,11 @@ COMMANDS = {
     "calibrate": "set a model's alarm threshold from fresh data, without retraining",
     "evaluate": "compare scores with labels",
     "watch": "score a growing folder or standard input as it arrives",
-    "sample": "generate normal data from a flow",
+    "sample": "generate data from a flow or a conditional VAE",
+    "export": "write a model's scoring function for any JAX runtime",
+    "prepare": "store data as a dataset that is read without loading it",
+    "label": "label receiver images by the ForecastAD paper's rules",
+    "study": "repeat the ForecastAD paper's experiments",
     "timeeval": "run as a TimeEval algorithm",
 }
 

@@ -3,7 +3,7 @@
 import logging
 import os
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
 
 import jax
@@ -42,6 +42,13 @@ class HeldOut(NamedTuple):
 
     scores: Float[np.ndarray, " held_out"]
     basis: str
+
+
+class Program(NamedTuple):
+    """A pure JAX function from one recording's raw values to its scores, and the shapes of its arguments by name."""
+
+    function: Callable[..., Float[jax.Array, " items"]]
+    inputs: Mapping[str, jax.ShapeDtypeStruct]
 
 
 class Detector(ABC):
@@ -96,6 +103,10 @@ class Detector(ABC):
     def _init_stream(self) -> Any:
         """The state before the first item: a pytree of arrays and numbers, of a size that does not grow."""
         return ()
+
+    def _program(self, length: Any) -> Program:
+        """What `export` writes, for recordings of `length` items: a number, or a symbolic size of `jax.export`."""
+        raise InputError(f"A {self.name} detector has no scoring function in JAX, so it cannot be exported.")
 
     def _count(self, recording: Recording) -> int:
         """How many scores the recording gets."""

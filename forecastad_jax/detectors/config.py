@@ -59,6 +59,11 @@ def choice(default: str | None, *others: str) -> Setting:
     return _setting(default, f"one of {', '.join(names)}", lambda v: v in names)
 
 
+def network_dtype() -> Setting:
+    """The type that a network computes in. Weights, losses, densities, times and scores stay in float32."""
+    return choice("float32", "bfloat16")
+
+
 def _setting(default: Any, expected: str, accepts: Callable[[Any], bool]) -> Setting:
     setting = Setting(default, expected, accepts)
     return setting.or_none() if default is None else setting

@@ -2,10 +2,12 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Bool, Float
+from jax import lax
+from jaxtyping import Array, Bool, Float, Integer
 
 from forecastad_jax.data.recording import Recording
 from forecastad_jax.errors import InputError
@@ -97,3 +99,20 @@ class Timeline:
             lateness *= opens & (lateness < self.cycle_length)
         tau, delta = (np.where(opens, _FIRST, value).astype(np.float32) for value in (gaps, times - origins))
         return Clock(float(times[-1]), float(origins[-1])), Ticks(tau, delta, opens, lateness.astype(np.float32))
+
+    def traced_ticks(self, seconds: Integer[Array, " frames"], fractions: Float[Array, " frames"] | None) -> Any:
+        """`ticks` for an exported program, which has no float64: a time is whole seconds since 1970 and a fraction."""
+        places = jnp.arange(seconds.shape[0])
+        parts = jnp.zeros(places.shape) if fractions is None else fractions
+
+        def since(earlier: Integer[Array, " frames"]) -> Float[Array, " frames"]:
+            return (seconds - seconds[earlier]).astype(jnp.int32) + (parts - parts[earlier])
+
+        gaps = since(jnp.maximum(places - 1, 0))
+        opens = (places == 0) | (self.timed & (gaps > self.cycle_gap))
+        tau, delta = (jnp.where(opens, _FIRST, x) for x in (gaps, since(lax.cummax(jnp.where(opens, places, 0)))))
+        lateness = jnp.zeros(places.shape)
+        if self.usual_start is not None:
+            lateness = (seconds % int(_DAY) + parts - self.usual_start) % _DAY
+            lateness *= opens & (lateness < self.cycle_length)
+        return Ticks(tau, delta, opens, lateness)  # type: ignore[arg-type]
