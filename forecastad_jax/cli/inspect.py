@@ -1,6 +1,7 @@
 """`forecastad inspect`."""
 
 import argparse
+import sys
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -9,7 +10,7 @@ import numpy as np
 
 from forecastad_jax.cli import read_options
 from forecastad_jax.data.dates import format_time
-from forecastad_jax.data.missing import incomplete_items
+from forecastad_jax.data.missing import SMALLEST_FRAME_SIDE, incomplete_items
 from forecastad_jax.data.notes import Caution, counted, some
 from forecastad_jax.data.options import ReadOptions
 from forecastad_jax.data.reading import read_path
@@ -39,14 +40,16 @@ def run(args: argparse.Namespace) -> None:
             lines = list(_split(split))
         else:
             lines = list(_data(read_path(path, options)))
-        print(path)
+        print(_printable(str(path)))
         for label, text in lines:
             print(f"  {label:<12}{_printable(text)}")
 
 
 def _printable(text: str) -> str:
-    """Names come from files, and must not steer the terminal."""
-    return "".join(character if character.isprintable() else repr(character)[1:-1] for character in text)
+    """Names come from files, and must neither steer the terminal nor fail in its encoding."""
+    text = "".join(character if character.isprintable() else repr(character)[1:-1] for character in text)
+    encoding = sys.stdout.encoding or "utf-8"
+    return text.encode(encoding, "backslashreplace").decode(encoding)
 
 
 def _data(recordings: Sequence[Recording]) -> Iterator[Line]:
@@ -77,7 +80,8 @@ def _data(recordings: Sequence[Recording]) -> Iterator[Line]:
 
 def _shape(alike: Sequence[Recording]) -> str:
     values, (fewest, most) = alike[0].values, np.percentile([len(recording) for recording in alike], [0, 100])
-    noun = {1: "value", 2: "row", 3: "frame"}.get(values.ndim, "item")
+    are_frames = values.ndim == 3 and values.shape[2] >= SMALLEST_FRAME_SIDE
+    noun = "frame" if are_frames else {1: "value", 2: "row"}.get(values.ndim, "item")
     count = counted(int(most), noun) if fewest == most else f"{fewest:,.0f} to {most:,.0f} {noun}s"
     each = counted(values.shape[1], "column") if values.ndim == 2 else " x ".join(map(str, values.shape[1:]))
     return f"{count}{f' of {each}' if each else ''}, {values.dtype}{' (each)' if len(alike) > 1 else ''}"

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from forecastad_jax.data import timing
-from forecastad_jax.data.files import decode_file
+from forecastad_jax.data.files import decode_file, format_of
 from forecastad_jax.data.limits import allocate
 from forecastad_jax.data.notes import Caution, blaming, counted, some
 from forecastad_jax.data.options import ReadOptions
@@ -20,16 +20,19 @@ _PROBES = 5
 
 def probe(files: Sequence[Path], options: ReadOptions) -> Recording | None:
     """A typical frame, if the files hold one each. Several are asked, so that one odd file is the one blamed."""
-    frames = []
+    if format_of(files[0], options) in ("video", "wav"):
+        return None
+    frames, others = [], 0
     for position in np.unique(np.linspace(0, len(files) - 1, _PROBES).astype(int)):
         try:
             recording = decode_file(files[position], options)
         except InputError:
             continue
-        if recording.values.ndim != 3 or len(recording) != 1:
+        if recording.values.ndim == 3 and len(recording) == 1:
+            frames.append(recording)
+        elif (others := others + 1) > 1:
             return None
-        frames.append(recording)
-    if not frames:
+    if len(frames) <= others:
         return None
     usual = Counter(map(_form, frames)).most_common(1)[0][0]
     return next(frame for frame in frames if _form(frame) == usual)

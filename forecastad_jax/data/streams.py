@@ -1,5 +1,6 @@
 """Rows and raw frames as they arrive on a pipe."""
 
+import datetime
 import json
 from collections.abc import Iterator
 from dataclasses import replace
@@ -45,6 +46,7 @@ class RowParser:
         self._names: list[str] | None = None
         self._width: int | None = None
         self._line = 0
+        self._latest = -np.inf
 
     def parse(self, line: str) -> Recording | None:
         """The line's row, of shape (1, channels); None for a title, a header or an empty line."""
@@ -58,7 +60,7 @@ class RowParser:
         else:
             separator = find_separator([self._heading, line] if self._heading else [line], options)
             cells, options = next(split_rows(line, separator))[1], replace(options, separator=separator)
-            if self._width is None and self._is_heading(cells):
+            if self._width is None and self._is_heading(cells, separator):
                 self._heading = line
                 return None
             if self._width is None and self._heading:
@@ -78,13 +80,26 @@ class RowParser:
             options = replace(options, columns=choose_channels(table, options)[0], time_column=time_column)
             self._options, self._width = options, len(cells)
         try:
-            return to_recording(table, options, "")
+            row = to_recording(table, options, "")
         except InputError as error:
             raise InputError(str(error) if str(error).startswith("line") else f"line {self._line}: {error}") from error
+        return self._after_the_last(row)
 
-    def _is_heading(self, cells: list[str]) -> bool:
+    def _after_the_last(self, row: Recording) -> Recording:
+        """In the hour that autumn repeats, a step back means its second pass."""
+        if row.times is None or self._options.timezone is None:
+            return row
+        time = float(row.times[0])
+        if time < self._latest:
+            time = datetime.datetime.fromtimestamp(time, self._options.zone).replace(fold=1).timestamp()
+        self._latest = time
+        return replace(row, times=np.array([time]))
+
+    def _is_heading(self, cells: list[str], separator: str) -> bool:
         if self._options.header is not None:
             return self._options.header and self._heading is None
+        if separator == " " and self._heading is None and is_text(cells[0]):  # a title, such as "Pump 3"
+            return True
         return any(map(is_text, cells)) and not any(map(is_value, cells))
 
     def _json(self, line: str) -> tuple[list[str] | None, list[str]]:

@@ -26,6 +26,7 @@ Bytes: TypeAlias = bytes | mmap.mmap
 _MARK = b"FFF\0"
 _RAW_RECORD, _CAMERA_RECORD = 0x01, 0x20
 _ENTRY_BYTES = _RAW_HEADER_BYTES = 32
+_PADDING_BYTES = 8
 _ZERO_CELSIUS = 273.15
 
 
@@ -110,12 +111,17 @@ def _index(content: Bytes) -> tuple[list[tuple[int, _Frame]], list[int]]:
             damaged += [] if is_lost else [number]
             start, is_lost = content.find(_MARK, start + 1), True
             continue
+        if not number and _is_unmarked_frame(content[:start], frame):
+            damaged, number = [0], 1
         frames.append((number, frame))
         start = content.find(_MARK, frame.end)
-        gap = content[frame.end : len(content) if start < 0 else start]
-        is_lost = len(gap) > (frame.pixels.stop - frame.pixels.start) / 2 and any(gap)  # a frame without its marker
+        is_lost = _is_unmarked_frame(content[frame.end : len(content) if start < 0 else start], frame)
         damaged += [number + 1] if is_lost else []
     return frames, damaged
+
+
+def _is_unmarked_frame(gap: bytes, neighbour: _Frame) -> bool:
+    return len(gap) > (neighbour.pixels.stop - neighbour.pixels.start) / 2 and any(gap)
 
 
 def _frame_at(content: Bytes, start: int) -> _Frame:
@@ -129,7 +135,8 @@ def _frame_at(content: Bytes, start: int) -> _Frame:
         if kind:
             records.setdefault(kind, (start + offset, length))
             end = max(end, start + offset + length)
-    if end > len(content):
+    # A recorder may stop right after the last JPEG-LS picture, without the padding that its record counts.
+    if end > len(content) + (_PADDING_BYTES if content[-2:] == b"\xff\xd9" else 0):
         raise ValueError
     (raw, length), (camera, _) = records[_RAW_RECORD], records[_CAMERA_RECORD]
     raw_order, order = ("<" if content[at : at + 2] == b"\x02\x00" else ">" for at in (raw, camera))

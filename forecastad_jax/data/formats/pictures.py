@@ -93,6 +93,8 @@ def _tiff(path: Path, options: ReadOptions) -> Recording:
         # Writers store a stack of three or four grey frames as the planes of one page.
         has_planes = first.axes == "SYX" and (first.photometric == 1 or bool(tiff.shaped_metadata))
         series = tiff.series[0] if len(pages) == 1 else None
+        if series is not None and series.size < first.size * (tiff.imagej_metadata or {}).get("images", 1):
+            raise ValueError("it holds fewer images than ImageJ wrote")
         if series is not None and (series.size > first.size or has_planes or first.imagedepth > 1):
             limits.check_size(series.nbytes, options)
             return Recording(series.asarray().reshape(-1, height, width), source=str(path))

@@ -93,5 +93,6 @@ def _shortfall(container: Any, stream: Any, times: list[Any]) -> str:
     else:
         return ""
     found = max(times) - min(times) + max(1 / float(rate), np.diff(np.sort(times)).max(initial=0))
-    is_whole = len(times) == stream.frames or found > promised - 1.5 / rate
+    slack = 0.5 / rate + 1e-3 if "matroska" in container.format.name else 1.5 / rate  # the others' headers are rough
+    is_whole = len(times) == stream.frames or found > promised - slack
     return "" if is_whole else f"it is truncated after {found:.3g} of {promised:.3g} s"

@@ -29,7 +29,7 @@ def json_table(path: Path, options: ReadOptions) -> Table:
         return Table(columns, True, lambda row: f"entry {row}", times, ("time",))
     for key in options.key or ():
         node = _descend(node, key)
-    names, columns = _columns(node if _is_table(node) else _only_table(node, options))
+    names, columns = _columns(node if isinstance(node, list) and _is_table(node) else _only_table(node, options))
     return build_table([_typed(column) for column in columns], names, options, lambda row: f"entry {row}")
 
 
@@ -69,9 +69,11 @@ def _descend(node: Any, key: str | int) -> Any:
 
 def _is_series(node: Any) -> bool:
     """A list of single values, some of them numbers or times."""
-    if not isinstance(node, list) or any(isinstance(item, list | dict) for item in node):
-        return False
-    return any(is_value(as_cell(item)) for item in node)
+    return _is_flat(node) and any(is_value(as_cell(item)) for item in node)
+
+
+def _is_flat(node: Any) -> bool:
+    return isinstance(node, list) and not any(isinstance(item, list | dict) for item in node)
 
 
 def _is_table(node: Any) -> bool:
@@ -82,7 +84,7 @@ def _is_table(node: Any) -> bool:
         return False
     if all(isinstance(item, dict) for item in node):
         return not any(isinstance(value, list) for _, value in _walk(node[0]))
-    return _is_series(node) or all(map(_is_series, node))
+    return _is_series(node) or (all(map(_is_flat, node)) and any(map(_is_series, node)))
 
 
 def _only_table(node: Any, options: ReadOptions) -> Any:
@@ -91,9 +93,10 @@ def _only_table(node: Any, options: ReadOptions) -> Any:
     wanted = [column for column in options.columns or () if isinstance(column, str) and not column.isdecimal()]
     if wanted:
         tables = [(keys, table) for keys, table in tables if all(_has_column(table, name) for name in wanted)] or tables
-    outermost = [(keys, table) for keys, table in tables if keys[:-1] not in dict(tables)]
-    if len(outermost) == 1:
-        return outermost[0][1]
+    places = dict(tables)
+    whole = [table for keys, table in tables if not (_is_flat(table) and keys[:-1] in places)]  # not one's column
+    if len(whole) == 1:
+        return whole[0]
     if not tables:
         raise InputError("it holds no list of numbers there; check the file and --key.")
     lists = sorted((pair for pair in tables if isinstance(pair[1], list)), key=lambda pair: -len(pair[1]))

@@ -35,7 +35,8 @@ def find_grid(numbered: Iterable[Row], options: ReadOptions, ends_cleanly: bool 
     if not any(any(cells) for _, cells in rows):
         raise InputError("it is empty; export it again.")
     sample = [cells for _, cells in rows[:_SAMPLE_ROWS]]
-    body = [cells for cells in sample[len(sample) // 2 :] if any(map(is_value, cells))][:15] or sample[-1:]
+    lower = [cells for cells in sample[len(sample) // 2 :] if not _is_summary(cells)]
+    body = [cells for cells in lower if any(map(is_value, cells))][:15] or sample[-1:]
     width = Counter(map(len, body)).most_common(1)[0][0]
     valued = [
         column
@@ -46,6 +47,11 @@ def find_grid(numbered: Iterable[Row], options: ReadOptions, ends_cleanly: bool 
     heading = _heading_row(sample, start, valued, width, body, options)
     names = None if heading is None else [sample[heading][0].lstrip("#").strip(), *sample[heading][1:]]
     if heading is not None:
+        if options.header is None and _may_be_mistyped(sample[heading], valued, body):
+            raise InputError(
+                f"line {rows[heading][0]} may be the header, or numbers with a typing error; correct it, or pass "
+                "--header."
+            )
         start = heading + 1
         while start < len(sample) and _is_subheading(sample[start], valued, sample[heading]):
             start += 1
@@ -106,19 +112,32 @@ def _heading_row(
     candidates = []
     for position, cells in enumerate(sample[:start]):
         values, texts = _count(cells, valued)
-        names = {cell for cell in cells if cell}
+        names = [cell for cell in cells if cell]
         if len(cells) >= width - 1 and (2 * len(names) > min(width, len(valued)) or width == 1) and texts:
             is_named = texts > values or _are_numbered(cells, body) or (texts == values and not is_value(cells[0]))
             is_repeated = any(cells[column] == row[column] != "" for row in body for column in _texts(cells, row))
             if is_named and not is_repeated:
-                candidates.append((not values, not _are_units(cells), min(len(names), width), position))
+                candidates.append((not values, not _are_units(cells), min(len(set(names)), width), position))
     if candidates:
         return max(candidates)[-1]
+    if start and _names_split_numbers(sample[start - 1], body, width):
+        return start - 1
     first = [cell for cell in sample[start] if cell]
     counts_columns = len(first) > 1 and first in ([str(n + base) for n in range(len(first))] for base in (0, 1))
     if options.header or (counts_columns and start + 1 < len(sample) and _are_numbered(sample[start], body)):
         return start
     return None
+
+
+def _names_split_numbers(cells: Sequence[str], body: list[list[str]], width: int) -> bool:
+    """Whether the row is a header that looks too short only because decimal commas have split the numbers below."""
+    has_points = any(re.fullmatch(r"[+-]?\d*[.,]\d+", cell) for row in body for cell in row)
+    return 1 < len(cells) < width <= 2 * len(cells) and all(map(is_text, cells)) and not has_points
+
+
+def _may_be_mistyped(cells: Sequence[str], valued: Sequence[int], body: list[list[str]]) -> bool:
+    values, texts = _count(cells, valued)
+    return values == texts > 0 and bool(re.search(r"\d", cells[0])) and not _are_numbered(cells, body)
 
 
 def _texts(cells: Sequence[str], other: Sequence[str]) -> list[int]:
@@ -143,15 +162,20 @@ def _are_units(cells: Sequence[str]) -> bool:
 def _is_subheading(cells: Sequence[str], valued: Sequence[int], heading: Sequence[str]) -> bool:
     values, texts = _count(cells, valued)
     is_rule = all(re.fullmatch(r"[-=]{3,}", cell) for cell in cells)
-    return is_rule or bool(texts and not values and (len(heading) > 1 or _are_units(cells)))
+    has_unit = any(re.fullmatch(r"\[.*\]|\(\D*\)", cell) for cell in cells)
+    return is_rule or (not values and (has_unit or (texts > 0 and (len(heading) > 1 or _are_units(cells)))))
+
+
+def _is_summary(cells: Sequence[str]) -> bool:
+    return bool(_SUMMARY.fullmatch(next(filter(None, cells), "").lower().rstrip(":")))
 
 
 def _is_footer(cells: Sequence[str], valued: Sequence[int]) -> bool:
     values, texts = _count(cells, valued)
     first = next((cell for cell in cells if cell), "")
-    if _SUMMARY.fullmatch(first.lower().rstrip(":")) and (texts or not cells[0]):
+    if _is_summary(cells) and (texts or not cells[0]):
         return True
-    is_prose = is_text(first) and bool(re.search(r"[^\W\d]{3}", first)) and (len(valued) > 1 or " " in first)
+    is_prose = is_text(first) and bool(re.search(r"[^\d\s.,:/+-]{3}", first)) and (len(valued) > 1 or " " in first)
     return bool(valued) and not values and is_prose and sum(map(bool, cells)) == 1
 
 
@@ -180,7 +204,8 @@ def _rectangle(
         if any(cells[expected:]) or (names is None and len(cells) < expected):
             raise InputError(
                 f"line {line} has {counted(len(cells), 'cell')} where {expected} are expected; correct it, or pass "
-                "--separator. Decimal commas need quotes or another separator, and unequal cycles a file each."
+                "--separator or --no-header. Decimal commas need quotes or another separator, and unequal cycles a "
+                "file each."
             )
         cells[:] = cells[:expected] + [""] * (expected - len(cells))
     rows = [cells for _, cells in kept]

@@ -37,7 +37,8 @@ def to_recording(table: Table, options: ReadOptions, source: str) -> Recording:
             raise InputError(f"{first} has no time; fill it in, or pass --missing drop or --time-column none.")
         values, times = values[timed], times[timed]
         notes.append(Caution(f"Dropped {counted(int(np.sum(~timed)), 'row')} without a time, first {first}."))
-    return Recording(values, times, source, tuple(names) if table.has_header else None, notes=(*table.notes, *notes))
+    is_named = table.has_header and names != [str(position) for position in range(len(names))]  # as pandas numbers them
+    return Recording(values, times, source, tuple(names) if is_named else None, notes=(*table.notes, *notes))
 
 
 def choose_channels(table: Table, options: ReadOptions) -> tuple[list[str], list[str]]:
@@ -57,7 +58,9 @@ def choose_channels(table: Table, options: ReadOptions) -> tuple[list[str], list
             f"it has no column of measurements, only {some([repr(name) for name in table.columns])}; check "
             "--separator, or name one with --columns."
         )
-    return names, [f"Left out as {role}: {some(others)}." for role, others in roles.items()]
+    return names, [
+        (Caution if role == "empty" else str)(f"Left out as {role}: {some(others)}.") for role, others in roles.items()
+    ]
 
 
 def _role(table: Table, name: str) -> str:

@@ -221,7 +221,11 @@ def _time_columns(table: Table) -> list[str]:
         if column.dtype.kind in "Mm" or (column.dtype == object and _are_dates(column))
     ]
     if dated:
-        return sorted(dated, key=lambda name: _holds(table.columns[name], dates.is_clock))[:1]
+        ranks = {
+            name: (_holds(table.columns[name], dates.is_clock), not _TIME_NAME.fullmatch(plain_name(name)))
+            for name in dated
+        }
+        return [min(dated, key=ranks.__getitem__)]
     for position, (name, column) in enumerate(table.columns.items()):
         match = _TIME_NAME.fullmatch(plain_name(name)) if table.has_header else None
         if column.dtype == object:

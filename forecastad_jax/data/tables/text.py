@@ -33,19 +33,28 @@ def read_text(path: Path, options: ReadOptions) -> tuple[str, tuple[str, ...]]:
     check_size(path.stat().st_size * TEXT_EXPANSION, options)
     content, notes = path.read_bytes(), []
     encoding = next((name for mark, name in _MARKS if content.startswith(mark)), options.encoding)
-    if encoding is None and content[:200].count(0) > len(content[:200]) / 4:
-        encoding = "utf-16-le" if content[1:200:2].count(0) > content[:200:2].count(0) else "utf-16-be"
+    head = content[:200].rstrip(b"\0")
+    if encoding is None and head.count(0) > len(head) / 4:
+        encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
     try:
         text = content.decode(encoding or "utf-8")
     except UnicodeDecodeError as error:
         if encoding:
             raise InputError(f"byte {error.start} is not {encoding}; it is truncated, or needs --encoding.") from None
-        text = content.decode("cp1252", errors="replace")
-        notes.append("The text is not UTF-8 and was read as Windows-1252; pass --encoding if names look wrong.")
+        text = _decode_legacy(content)
+        notes.append("Bytes that are not UTF-8 were read as Windows-1252; pass --encoding if names look wrong.")
     if "\0" in text:
         raise InputError("it holds zero bytes, so it is not text, or was cut off by a crash; export it again.")
     text = text.replace("\ufeff", "").replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
     return text.removesuffix("\x1a"), tuple(notes)
+
+
+def _decode_legacy(content: bytes) -> str:
+    """Windows-1252, unless the text is UTF-8 with a few bytes pasted in from elsewhere."""
+    text, stray = content.decode("utf-8", errors="surrogateescape"), re.compile("[\udc80-\udcff]")
+    if 2 * len(stray.findall(text)) > len(re.findall(r"[^\x00-\x7f]", text)):
+        return content.decode("cp1252", errors="replace")
+    return stray.sub(lambda byte: bytes([ord(byte[0]) - 0xDC00]).decode("cp1252", errors="replace"), text)
 
 
 def load_json(path: Path, options: ReadOptions) -> Any:
@@ -55,8 +64,18 @@ def load_json(path: Path, options: ReadOptions) -> Any:
         return json.loads(text)
     except json.JSONDecodeError as error:
         if error.msg != "Extra data":
-            raise
-    return [json.loads(line) for line in text.split("\n") if line.strip()]
+            raise _not_json(error.lineno, error) from None
+    documents = []
+    for number, line in enumerate(text.split("\n"), 1):
+        try:
+            documents += [json.loads(line)] if line.strip() else []
+        except json.JSONDecodeError as error:
+            raise _not_json(number, error) from None
+    return documents
+
+
+def _not_json(line: int, error: json.JSONDecodeError) -> InputError:
+    return InputError(f"line {line} is not valid JSON ({error.msg}); correct it, or copy the file again if truncated.")
 
 
 def split_rows(text: str, separator: str) -> Iterator[tuple[int, list[str]]]:
