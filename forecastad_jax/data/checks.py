@@ -13,6 +13,7 @@ from forecastad_jax.data.recording import Recording
 from forecastad_jax.errors import InputError
 
 _SAMPLE_VALUES = 2**16
+_SAMPLE_ITEMS, _READ_VALUES = 256, 2**22
 _MOST_UNNAMED_CHANNELS = 16
 _FAR = 100
 """How many widths of the training range away data must lie to be questioned when no conversion explains it."""
@@ -104,11 +105,14 @@ def _channel_count(recording: Recording) -> int:
 
 def _sample(recording: Recording, width: int, size: int) -> Float64[np.ndarray, "sample channels"]:
     """Values from all over the recording, drawn at random since a stride could fall in step with a period."""
-    values = recording.values
+    values, random = recording.values, np.random.default_rng(0)
+    if values.ndim > 2:  # from a few items only, since each may have to come from disk
+        count = min(len(values), max(8, min(_SAMPLE_ITEMS, _READ_VALUES * len(values) // values.size)))
+        values = values[np.sort(random.choice(len(values), count, replace=False))]
     if values.size <= size:
         return values.reshape(-1, width).astype(np.float64)
     shape = values.shape if width == 1 else values.shape[:-1]
-    chosen = np.sort(np.random.default_rng(0).integers(np.prod(shape), size=max(size // width, 64)))
+    chosen = np.sort(random.integers(np.prod(shape), size=max(size // width, 64)))
     return values[np.unravel_index(chosen, shape)].reshape(-1, width).astype(np.float64)
 
 

@@ -2,11 +2,13 @@
 
 import importlib
 import re
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
+from forecastad_jax.data.channels import find_name, match_channels
 from forecastad_jax.data.file_names import is_stamped
 from forecastad_jax.data.limits import check_frame
 from forecastad_jax.data.missing import SMALLEST_FRAME_SIDE
@@ -89,9 +91,11 @@ def _is_text(path: Path) -> bool:
 
 
 def choose_columns(recording: Recording, options: ReadOptions) -> Recording:
-    """Apply `columns` to values that have no names: positions along the last axis."""
+    """Apply `columns` along the last axis: by position, and by name where the channels have names."""
     if not options.columns or recording.values.ndim < 2:
         return recording
+    if names := recording.channels:
+        return match_channels(recording, [_channel_name(column, names) for column in options.columns])
     width = recording.values.shape[-1]
     for column in options.columns:
         if not re.fullmatch(r"-?\d+", str(column)) or not -width <= int(column) < width:
@@ -100,6 +104,13 @@ def choose_columns(recording: Recording, options: ReadOptions) -> Recording:
                 "positions, counted from 0."
             )
     return replace(recording, values=recording.values[..., [int(column) for column in options.columns]])
+
+
+def _channel_name(column: str | int, names: Sequence[str]) -> str:
+    position = find_name(column, names) if isinstance(column, str) else None
+    if position is None and re.fullmatch(r"-?\d+", str(column)) and -len(names) <= int(column) < len(names):
+        position = int(column)
+    return str(column) if position is None else names[position]
 
 
 def _as_frames(recording: Recording, path: Path, options: ReadOptions, is_table: bool) -> Recording:

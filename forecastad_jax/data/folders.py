@@ -7,6 +7,7 @@ from collections import Counter
 from pathlib import Path
 from typing import NamedTuple
 
+from forecastad_jax.data.datasets.manifest import MANIFEST
 from forecastad_jax.data.file_names import natural_key
 from forecastad_jax.data.files import FORMATS, format_of
 from forecastad_jax.data.notes import Caution, blaming, counted, some
@@ -41,7 +42,9 @@ def list_files(folder: Path, options: ReadOptions) -> Listing:
     for file in everything:
         if file.name.startswith((".", "~$")):
             continue
-        if options.pattern:
+        if file.name == MANIFEST and (file.parent == folder or not options.pattern):
+            families[file] = "dataset"
+        elif options.pattern:
             if fnmatch.filter(
                 [file.name.lower(), file.relative_to(folder).as_posix().lower()], options.pattern.lower()
             ):
@@ -59,7 +62,7 @@ def list_files(folder: Path, options: ReadOptions) -> Listing:
         notes.append(
             Caution(f"Passed over {counted(len(others), 'file')} of another format ({some(others)}); see --pattern.")
         )
-    if options.split is not None:
+    if options.split is not None and main != "dataset":
         files = _in_split(files, Path(options.split), folder, options)
     return Listing(files, tuple(notes), passed)
 
@@ -74,6 +77,8 @@ def _walk(folder: Path) -> list[Path]:
             children.clear()
             continue
         seen.add(place)
+        if MANIFEST in names:  # which stands for the whole prepared dataset
+            names, children[:] = [MANIFEST], []
         children[:] = sorted(name for name in children if name[0] != "." and name.lower() not in _SYSTEM_FOLDERS)
         files += [Path(parent, name) for name in names]
     return files
@@ -84,6 +89,8 @@ def _is_side_file(file: Path, options: ReadOptions) -> bool:
 
 
 def _main_family(counts: Counter[str], families: dict[Path, str], folder: Path) -> str | None:
+    if len(counts) > 1:
+        del counts["dataset"]  # it was probably prepared from the files around it
     weights = Counter({family: count * (2 if family in _COMPANIONS else 5) for family, count in counts.items()})
     ranked = weights.most_common(2)
     if len(ranked) == 2 and ranked[0][1] == ranked[1][1]:

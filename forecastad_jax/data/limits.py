@@ -1,6 +1,7 @@
 """Sizes past which a file is refused, checked against its header before anything is allocated."""
 
 import math
+import mmap
 import shutil
 import tempfile
 from collections.abc import Sequence
@@ -18,7 +19,8 @@ TEXT_EXPANSION = 8
 MAPPED_BYTES = 2**26
 """Uncompressed files larger than this are mapped instead of loaded."""
 RESIDENT_BYTES = 2**31
-"""Decoded recordings larger than this live in a temporary file."""
+"""Decoded values past this, in one recording or in several read together, live in a temporary file."""
+_ALIGNMENT = 64
 
 
 def check_frame(height: int, width: int) -> None:
@@ -59,3 +61,29 @@ def allocate(shape: Sequence[int], dtype: DTypeLike) -> Shaped[np.ndarray, "..."
         )
     with tempfile.TemporaryFile() as file:  # the mapping outlives the name and the handle
         return np.memmap(file, dtype, "w+", shape=tuple(shape))
+
+
+class Shelf:
+    """Arrays that are read together: in memory until their total is large, and from then on in temporary files."""
+
+    def __init__(self) -> None:
+        self._resident = 0
+        self._free: np.ndarray = np.empty(0, np.uint8)
+
+    def keep(self, values: Shaped[np.ndarray, "*shape"]) -> Shaped[np.ndarray, "*shape"]:
+        """The array itself, or its copy on disk. Copies share large files, since each mapping holds a handle open."""
+        if _is_mapped(values):
+            return values
+        self._resident += values.nbytes
+        if self._resident <= RESIDENT_BYTES:
+            return values
+        if len(self._free) < values.nbytes:
+            self._free = allocate((max(values.nbytes, RESIDENT_BYTES + 1),), np.uint8)
+        copy = self._free[: values.nbytes].view(values.dtype).reshape(values.shape)
+        copy[...] = values
+        self._free = self._free[-(-values.nbytes // _ALIGNMENT) * _ALIGNMENT :]
+        return copy
+
+
+def _is_mapped(values: object) -> bool:
+    return isinstance(values, mmap.mmap) or (isinstance(values, np.ndarray) and _is_mapped(values.base))

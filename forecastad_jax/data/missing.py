@@ -8,6 +8,7 @@ from jaxtyping import Float, Int
 from forecastad_jax.data.limits import allocate
 from forecastad_jax.data.notes import Caution, counted, some
 from forecastad_jax.data.recording import Recording, select
+from forecastad_jax.data.stored_frames import StoredFrames
 from forecastad_jax.errors import InputError
 
 SMALLEST_FRAME_SIDE = 16
@@ -17,7 +18,7 @@ _BLOCK_VALUES = 2**22
 def incomplete_items(recording: Recording) -> Int[np.ndarray, " incomplete"]:
     """Positions along time that hold a NaN or an infinity, found without copying the recording."""
     values = recording.values
-    if values.dtype.kind != "f":
+    if values.dtype.kind != "f" or isinstance(values, StoredFrames):
         return np.zeros(0, np.intp)
     step, within = max(1, _BLOCK_VALUES // values[0].size), tuple(range(1, values.ndim))
     whole = [np.isfinite(values[start : start + step]).all(within) for start in range(0, len(values), step)]

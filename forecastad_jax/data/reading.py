@@ -13,15 +13,18 @@ from numpy.typing import ArrayLike
 
 from forecastad_jax.data import sequences, timing
 from forecastad_jax.data.channels import match_channels
+from forecastad_jax.data.datasets.manifest import MANIFEST
+from forecastad_jax.data.datasets.opening import open_dataset
 from forecastad_jax.data.file_names import natural_key, times_in_names
 from forecastad_jax.data.files import choose_columns, decode_file
 from forecastad_jax.data.folders import Listing, list_files
-from forecastad_jax.data.limits import allocate
+from forecastad_jax.data.limits import Shelf, allocate
 from forecastad_jax.data.missing import apply_missing
 from forecastad_jax.data.notes import Caution, blaming, log_notes, some
 from forecastad_jax.data.options import ReadOptions
 from forecastad_jax.data.ordering import in_time_order
 from forecastad_jax.data.recording import Recording
+from forecastad_jax.data.stored_frames import StoredFrames
 from forecastad_jax.data.tables.files import frame_table
 from forecastad_jax.data.tables.signals import to_recording
 from forecastad_jax.errors import InputError
@@ -68,7 +71,7 @@ def as_recordings(data: Data, **options: Any) -> list[Recording]:
 
     Files of one frame each, in a folder or next to each other in a list, are one recording; any other file is its own.
     """
-    chosen = ReadOptions.of(options)
+    chosen, shelf = ReadOptions.of(options), Shelf()
     items = list(_flatten(data))
     if not items:
         raise InputError("The data is an empty list; give at least one path, array or Recording.")
@@ -76,10 +79,10 @@ def as_recordings(data: Data, **options: Any) -> list[Recording]:
     fresh: list[Recording] = []
     for kind, run in itertools.groupby(items, _run_key):
         group = list(run)
-        if kind is not None:
-            found = _read_files(group, chosen) if len(group) > 1 else [read_file(group[0], chosen)]
+        if kind is not None and len(group) > 1:
+            found = _read_files(group, chosen, shelf)
         else:
-            found = [recording for item in group for recording in _read_item(item, chosen)]
+            found = [recording for item in group for recording in _read_item(item, chosen, shelf)]
         recordings += found
         given = {id(item) for item in group}
         fresh += [recording for recording in found if id(recording) not in given]
@@ -92,10 +95,14 @@ def read_file(path: Path, options: ReadOptions) -> Recording:
     return _tidy(timing.retime(decode_file(path, options), path, options), options)
 
 
-def read_path(path: Path, options: ReadOptions) -> list[Recording]:
-    """The recordings in a file or a folder, without logging their notes."""
+def read_path(path: Path, options: ReadOptions, shelf: Shelf | None = None) -> list[Recording]:
+    """The recordings in a file, a folder or a prepared dataset, without logging their notes."""
+    shelf = shelf or Shelf()
+    if path.name == MANIFEST:
+        stored = open_dataset(path.parent, options)
+        return [apply_missing(choose_columns(recording, options), options.missing) for recording in stored]
     if not path.is_dir():
-        return [read_file(path, options)]
+        return [_shelved(read_file(path, options), shelf)]
     if (path / "model.json").is_file():
         raise InputError(f"{path}: it is a saved model, not data; check the order of the arguments.")
     listing = list_files(path, options)
@@ -105,7 +112,7 @@ def read_path(path: Path, options: ReadOptions) -> list[Recording]:
         raise InputError(f"{path}: the folder {cause}; check the path, or choose files with --pattern.")
     recordings = []
     for folder, files in _by_folder(path, listing, options).items():
-        recordings += _read_files(files, timing.with_side_table(folder, listing.passed_over, options), folder)
+        recordings += _read_files(files, timing.with_side_table(folder, listing.passed_over, options), shelf, folder)
     return [replace(recordings[0], notes=listing.notes + recordings[0].notes), *recordings[1:]]
 
 
@@ -131,9 +138,9 @@ def _run_key(item: Any) -> tuple[Path, str] | None:
     return (item.parent, item.suffix.lower()) if isinstance(item, Path) and not item.is_dir() else None
 
 
-def _read_item(item: Any, options: ReadOptions) -> list[Recording]:
+def _read_item(item: Any, options: ReadOptions, shelf: Shelf) -> list[Recording]:
     if isinstance(item, Path):
-        return read_path(item, options)
+        return read_path(item, options, shelf)
     if isinstance(item, Recording):
         return [apply_missing(item, options.missing)]
     pandas = sys.modules.get("pandas")
@@ -145,6 +152,10 @@ def _read_item(item: Any, options: ReadOptions) -> list[Recording]:
 
 def _tidy(recording: Recording, options: ReadOptions) -> Recording:
     return apply_missing(in_time_order(recording, options), options.missing)
+
+
+def _shelved(recording: Recording, shelf: Shelf) -> Recording:
+    return replace(recording, values=shelf.keep(recording.values))
 
 
 def _by_folder(root: Path, listing: Listing, options: ReadOptions) -> dict[Path, list[Path]]:
@@ -163,15 +174,16 @@ def _by_folder(root: Path, listing: Listing, options: ReadOptions) -> dict[Path,
     return folders
 
 
-def _read_files(files: list[Path], options: ReadOptions, folder: Path | None = None) -> list[Recording]:
+def _read_files(files: list[Path], options: ReadOptions, shelf: Shelf, folder: Path | None = None) -> list[Recording]:
     """One recording if each file is a frame, and otherwise one a file."""
-    if typical := sequences.probe(files, options):
+    if files[0].name != MANIFEST and (typical := sequences.probe(files, options)):
         ordered = files if folder else sorted(files, key=natural_key)
-        return [_tidy(sequences.stack(ordered, typical, folder or files[0].parent, options), options)]
+        stacked = sequences.stack(ordered, typical, folder or files[0].parent, options)
+        return [_shelved(_tidy(stacked, options), shelf)]
     recordings, failures = [], []
     for file in files:
         try:
-            recordings.append(read_file(file, options))
+            recordings += read_path(file, options, shelf)
         except InputError as error:
             if not options.skip_corrupt:
                 raise
@@ -199,8 +211,14 @@ def _as_one(recordings: list[Recording], folder: Path, options: ReadOptions) -> 
             f"{folder}: it holds {len(recordings):,} separate recordings ({names}); read one of them, or give the "
             "folder itself to `fit` or `decision_function`."
         )
-    values = allocate((sum(map(len, parts)), *parts[0].values.shape[1:]), first.values.dtype)
-    np.concatenate([part.values for part in parts], out=values)
+    values = _joined([part.values for part in parts])
     times = np.concatenate([np.asarray(part.times) for part in parts])
     notes = dict.fromkeys(note for part in parts for note in part.notes)
     return Recording(values, times, str(folder), first.channels, first.unit, (*notes, f"Joined {len(parts):,} files."))
+
+
+def _joined(parts: Sequence[Any]) -> Any:
+    if all(isinstance(part, StoredFrames) and part.fetch == parts[0].fetch for part in parts):
+        return replace(parts[0], positions=np.concatenate([part.positions for part in parts]))
+    values = allocate((sum(map(len, parts)), *parts[0].shape[1:]), parts[0].dtype)
+    return np.concatenate(parts, out=values)

@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Float64, Int, Real
 
 from forecastad_jax.data.limits import allocate
+from forecastad_jax.data.stored_frames import StoredFrames
 from forecastad_jax.errors import InputError
 
 
@@ -31,7 +32,8 @@ class Recording:
     """Values along time (axis 0), with what is known about them.
 
     Attributes:
-        values: Frames, rows, samples or points, in the type they were stored in.
+        values: Frames, rows, samples or points, in the type they were stored in. The frames of a prepared dataset
+            stay on disk until they are indexed.
         times: One time for each item, in seconds; dates are converted. None means evenly spaced.
         source: Where the values came from, for messages and the `source` column of the scores.
         channels: Names along the last axis, where the source has them.
@@ -50,7 +52,7 @@ class Recording:
 
     def __post_init__(self) -> None:
         try:
-            values = np.asarray(self.values)
+            values = self.values if isinstance(self.values, StoredFrames) else np.asarray(self.values)
         except ValueError as error:
             raise InputError(f"{self.name}: the items differ in shape; pass a list of arrays instead.") from error
         if values.dtype.kind not in "biuf":
@@ -77,7 +79,8 @@ class Recording:
         if not isinstance(items, slice):
             raise TypeError("A Recording takes slices only; index `recording.values` for one item.")
         times = None if self.times is None else self.times[items]
-        return replace(self, values=self.values[items], times=times, files=self.files and self.files[items])
+        values = self.values.subset(items) if isinstance(self.values, StoredFrames) else self.values[items]
+        return replace(self, values=values, times=times, files=self.files and self.files[items])
 
     @property
     def name(self) -> str:

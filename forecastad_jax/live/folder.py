@@ -150,7 +150,7 @@ class FolderWatch:
         """One frame is, and so are rows too few to fill the model's window."""
         model, first = self._monitor.model, recordings[0]
         is_frame = len(first) == 1 and first.values.ndim == 3 and "layout" not in model.config
-        return self._join or is_frame or len(first) < (model.facts.get("window") or 0)
+        return len(recordings) == 1 and (self._join or is_frame or len(first) < (model.facts.get("window") or 0))
 
     def _score(self, path: Path, recordings: list[Recording], before: int, has_grown: bool) -> int:
         """Write the file's scores, but for the `before` that a shorter form of it has had. Returns their number."""

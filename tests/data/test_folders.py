@@ -10,6 +10,7 @@ from numpy.testing import assert_array_equal
 from PIL import Image
 
 from forecastad_jax import InputError, Recording, read
+from forecastad_jax.data import limits
 from forecastad_jax.data.reading import as_recordings
 
 START = 1_700_000_000
@@ -225,3 +226,13 @@ def test_reading_text_imports_nothing_heavy(write):
     )
     path = write("time,a\n2024-01-01,1\n")
     assert subprocess.check_output([sys.executable, "-c", script, path], text=True).strip() == "set()"
+
+
+def test_many_videos_move_to_disk_once_their_total_is_large(tmp_path, frames, monkeypatch):
+    monkeypatch.setattr(limits, "RESIDENT_BYTES", 3 * frames.nbytes)
+    for number in range(9):
+        np.savez(tmp_path / f"{number}.npz", frames=frames + number)
+    for data in (tmp_path, sorted(tmp_path.iterdir())):
+        recordings = as_recordings(data)
+        assert [limits._is_mapped(recording.values) for recording in recordings] == [False] * 3 + [True] * 6
+        assert_array_equal([recording.values for recording in recordings], [frames + number for number in range(9)])
