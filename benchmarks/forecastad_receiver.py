@@ -97,7 +97,7 @@ def main() -> None:
     ]
     note = (
         f"Simulated, 64 x 64: {TRAINING_DAYS} training days, then {FAULTY_DAYS} faulty and {NORMAL_DAYS} normal unseen "
-        f"days. Mean (range) over {seeds} seeds; alarms at the 1% setting. `paper` had a short schedule that suits a CPU "
+        f"days. Mean (range) over {seeds} seeds; alarms at the 1% setting. `paper` had a short schedule for a CPU "
         f"({', '.join(f'{key}={value}' for key, value in PAPER_BUDGET.items())}), and may gain from a longer one."
     )
     harness.publish("forecastad_receiver", [harness.Table("Simulated receiver", rows, note)])

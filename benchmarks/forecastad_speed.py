@@ -18,7 +18,8 @@ from forecastad_jax.detectors.forecastad.frames import Lens
 from forecastad_jax.detectors.forecastad.published import ForecastLoss, PublishedForecaster
 from forecastad_jax.detectors.forecastad.timeline import Timeline
 from forecastad_jax.simulate.receiver import simulate_receiver
-from forecastad_jax.training import loop
+from forecastad_jax.training.sharding import Devices
+from forecastad_jax.training.step import Recipe, initial_state, train_step
 
 CONFIG = fad.create("forecastad", "paper").config
 SHAPE, CONTEXT = (256, 256), CONFIG.context
@@ -50,9 +51,10 @@ def ours(task: str) -> Callable[[], Any]:
         return lambda: forecaster.collect(params, frames.__getitem__, ticks, "score")
     times = rng.random((SPANS, CONTEXT + CONFIG.span), np.float32)
     batch = rng.random((*times.shape, *SHAPE), np.float32), times, times, np.ones((SPANS, CONFIG.span), bool)
-    loss, terms = ForecastLoss(forecaster.network, forecaster.lens, CONTEXT), (CONFIG.weight_decay, None)
-    state = loop.initial_state(terms, params["weights"], params["batch_stats"])
-    return lambda: loop.train_step(loss, terms, state, batch, jax.random.key(0), np.int32(0), np.float32(1e-3))
+    loss = ForecastLoss(forecaster.network, forecaster.lens, CONTEXT)
+    recipe = Recipe(loss, SPANS, CONFIG.weight_decay, None, Devices(tuple(jax.devices()[:1])))
+    state, key = initial_state(recipe, params["weights"], params["batch_stats"]), np.zeros(2, np.uint32)
+    return lambda: train_step(recipe, state, batch, key, np.int32(0), np.float32(1e-3))
 
 
 def peer(task: str, recipe: str) -> Callable[[], Any]:

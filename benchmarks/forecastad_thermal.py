@@ -10,7 +10,7 @@ import forecastad_jax as fad
 from benchmarks import harness
 from forecastad_jax.cli.main import main as forecastad
 
-STRENGTHS = (0.5, 1.0, 2.0)  # times the standard deviation within a training frame
+STRENGTHS = (0.5, 1.0, 2.0, 4.0)  # times the standard deviation within a training frame
 
 
 def command(*words: object) -> None:
@@ -67,7 +67,7 @@ def main() -> None:
         with tempfile.TemporaryDirectory() as scratch:
             rows += trial(data / name, Path(scratch))
     note = (
-        "The streak is synthetic: 2 pixels wide, half the frame high, and 0.5, 1 or 2 times the standard deviation "
+        "The streak is synthetic: 2 pixels wide, half the frame high, and 0.5 to 4 times the standard deviation "
         "within a frame. The rows without one show the false alarms on the same frames, which come later than all "
         "training frames. Target: flagged, and visible in the map."
     )

@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     from forecastad_jax.data.reading import read
     from forecastad_jax.data.recording import Recording
     from forecastad_jax.detectors.base import Detector
+    from forecastad_jax.detectors.baselines.extractors import register_extractor
     from forecastad_jax.detectors.cycles.user_flows import register_flow
     from forecastad_jax.detectors.registry import create, load
 
@@ -22,6 +23,7 @@ __all__ = [
     "create",
     "load",
     "read",
+    "register_extractor",
     "register_flow",
 ]
 
@@ -32,6 +34,7 @@ _HOMES = {
     "create": "detectors.registry",
     "load": "detectors.registry",
     "read": "data.reading",
+    "register_extractor": "detectors.baselines.extractors",
     "register_flow": "detectors.cycles.user_flows",
 }
 

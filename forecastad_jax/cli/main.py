@@ -7,6 +7,7 @@ import os
 import sys
 from collections.abc import Sequence
 
+from forecastad_jax.cli import runtime
 from forecastad_jax.cli.overrides import gather_overrides
 from forecastad_jax.errors import InputError, TrainingError
 from forecastad_jax.version import __version__
@@ -27,6 +28,7 @@ COMMANDS = {
     "study": "repeat the ForecastAD paper's experiments",
     "timeeval": "run as a TimeEval algorithm",
 }
+_ON_CLUSTERS = ("train", "score")
 
 
 def _parser(chosen: str | None) -> argparse.ArgumentParser:
@@ -41,12 +43,16 @@ def _parser(chosen: str | None) -> argparse.ArgumentParser:
         if name == chosen:
             module = importlib.import_module(f"forecastad_jax.cli.{name}")
             module.add_arguments(command)
+            if name in _ON_CLUSTERS:
+                runtime.add_arguments(command)
             command.set_defaults(run=module.run)
     return parser
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run one command and return its exit status: 2 for bad input, 1 for a failure of training or of the system."""
+    if arguments is None:  # a program that calls `main` keeps its own JAX settings
+        runtime.use_compilation_cache()
     words = gather_overrides(sys.argv[1:] if arguments is None else arguments)
     args = _parser(words[0] if words else None).parse_args(words)
     logger, handler = logging.getLogger("forecastad_jax"), logging.StreamHandler(sys.stderr)
@@ -55,12 +61,14 @@ def main(arguments: Sequence[str] | None = None) -> int:
     logger.setLevel(logging.INFO)
     logger.propagate = False
     try:
-        return args.run(args) or 0
+        with runtime.cluster(args):
+            return args.run(args) or 0
     except BrokenPipeError:  # the reader, such as `head`, has seen enough
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 0
     except (InputError, TrainingError, OSError) as error:
-        print(f"forecastad: error: {error}", file=sys.stderr)
+        message = error.strerror if isinstance(error, OSError) and error.strerror and not error.filename else error
+        print(f"forecastad: error: {message}", file=sys.stderr)
         return 2 if isinstance(error, InputError) else 1
     except KeyboardInterrupt:
         print("forecastad: interrupted", file=sys.stderr)

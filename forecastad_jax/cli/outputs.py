@@ -2,10 +2,12 @@
 
 import argparse
 import os
+import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
+from forecastad_jax.cli.runtime import is_writer
 from forecastad_jax.errors import InputError
 
 
@@ -27,7 +29,11 @@ def claim(path: Path, force: bool, *, folder: bool = False) -> None:
 
 @contextmanager
 def replacing(path: Path) -> Iterator[Path]:
-    """Yields a scratch file that becomes `path` once the block ends without an error."""
+    """Yields a scratch file that becomes `path` once the block ends without an error, on the process that writes."""
+    if not is_writer():
+        with tempfile.TemporaryDirectory() as elsewhere:
+            yield Path(elsewhere) / path.name
+        return
     if path.exists() and not path.is_file():  # a pipe or a device cannot be renamed over
         yield path
         return

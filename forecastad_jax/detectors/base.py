@@ -4,6 +4,8 @@ import logging
 import os
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
+from contextlib import nullcontext
+from pathlib import Path
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
 
 import jax
@@ -13,12 +15,14 @@ from jaxtyping import Float, Int
 from forecastad_jax.data.reading import Data, as_recordings
 from forecastad_jax.data.recording import Recording, to_seconds
 from forecastad_jax.detectors import storage
-from forecastad_jax.detectors.config import Setting, build_config, count, fraction
+from forecastad_jax.detectors.config import Setting, build_config, count, fraction, number
 from forecastad_jax.errors import InputError, unknown
 from forecastad_jax.evaluation.calibration import Calibration, calibrate
 from forecastad_jax.evaluation.evidence import Evidence
 from forecastad_jax.evaluation.thresholds import Risks
 from forecastad_jax.training.loop import Trainer
+from forecastad_jax.training.run import Run, fingerprint
+from forecastad_jax.training.sharding import Devices
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -113,26 +117,62 @@ class Detector(ABC):
         return len(recording)
 
     def _keep(self, params: Mapping[str, Any]) -> None:
-        """Set `params`, on the device once and for all; 64-bit arrays stay on the host, which keeps their precision."""
-        self.params = jax.tree.map(lambda x: x if x.dtype.itemsize == 8 else jax.device_put(x), dict(params))
+        """Set `params`, on the devices once and for all; 64-bit arrays stay on the host, to keep their precision."""
+        devices = Devices.local()
+        self.params = jax.tree.map(lambda x: x if x.dtype.itemsize == 8 else devices.replicate(x), dict(params))
 
     def read(self, data: Data, **options: Any) -> list[Recording]:
         """The recordings that this detector sees in `data`. Reading the result again changes nothing."""
         return as_recordings(data, **options)
 
-    def fit(self, data: Data) -> Self:
-        """Learn from normal operation, holding part of it out for early stopping and part for the alarm threshold."""
+    def fit(
+        self,
+        data: Data,
+        *,
+        run_dir: str | os.PathLike[str] | None = None,
+        resume: bool = False,
+        checkpoint_every: float = 60.0,
+    ) -> Self:
+        """Learn from normal operation, holding part of it out for early stopping and part for the alarm threshold.
+
+        Args:
+            data: Normal operation.
+            run_dir: A folder for training curves and checkpoints. With one, Ctrl-C and SIGTERM save first.
+            resume: Go on from the checkpoints there, if any, to the weights of an unbroken run.
+            checkpoint_every: The seconds between checkpoints.
+        """
+        if resume and run_dir is None:
+            raise InputError("There is nothing to resume without a `run_dir`; give the folder of the earlier run.")
+        interval = build_config({"checkpoint_every": number(0.0)}, {"checkpoint_every": checkpoint_every})
+        return self._fit_with(Trainer, data, run_dir, resume, interval.checkpoint_every)
+
+    def _fit_with(
+        self,
+        make_trainer: Callable[[int, Run | None], Trainer],
+        data: Data,
+        run_dir: str | os.PathLike[str] | None = None,
+        resume: bool = False,
+        interval: float = 60.0,
+    ) -> Self:
+        """`fit`, with a trainer made from the seed and the run. A fit that fails leaves the model as it was."""
         self.config = build_config(self._all_settings(), self.config.to_dict())
         recordings = self.read(data)
+        run = None if run_dir is None else Run(Path(run_dir), self._identity(recordings), resume, interval)
         before = self.params, self.facts
         self.params, self.facts = {}, {}
         try:
-            held_out = self._fit(recordings, Trainer(self.seed))
+            with run.guarding() if run else nullcontext():
+                held_out = self._fit(recordings, make_trainer(self.seed, run))
             self.calibration = Calibration(_finite(held_out.scores), held_out.basis)
         except BaseException:
             self.params, self.facts = before
             raise
         return self
+
+    def _identity(self, recordings: list[Recording]) -> dict[str, Any]:
+        """Everything that decides what a fit learns."""
+        asked = {"detector": self.name, "preset": self.preset, "seed": self.seed, "config": self.config.to_dict()}
+        return asked | {"data": fingerprint(recordings)}
 
     def calibrate(self, data: Data, labels: Any = None, *, rule: str = "rate", **risks: float) -> Self:
         """Set the threshold from fresh data, without retraining.
@@ -170,7 +210,8 @@ class Detector(ABC):
     def decision_function(self, data: Data) -> Float[np.ndarray, " items"]:
         """Finite scores, higher for more anomalous items; those of several recordings follow each other."""
         self._require_fitted()
-        return np.concatenate([_finite(self._score(recording)) for recording in self.read(data)])
+        parts = [_finite(self._score(recording)) for recording in self.read(data)]
+        return np.concatenate(parts) if parts[1:] else parts[0]
 
     def p_values(self, data: Data) -> Float[np.ndarray, " items"]:
         """For each item, the chance that a normal one scores at least as high."""
@@ -238,6 +279,21 @@ class Detector(ABC):
         }
         storage.write_model(path, description, self.params)
 
+    def export(self, length: int | None = None) -> jax.export.Exported:
+        """The way from one recording's raw values to its scores, weights included, for CPU, CUDA and TPU.
+
+        It takes recordings of any length, or of `length` items if that is given. Some detectors need it.
+        """
+        self._require_fitted()
+        build_config({"length": count(None)}, {"length": length})
+        function, inputs = self._program(length or jax.export.symbolic_shape("length")[0])
+
+        def scores(*arrays: jax.Array) -> jax.Array:
+            raw = function(*arrays)
+            return jax.numpy.where(abs(raw) < WORST_SCORE, raw, WORST_SCORE)
+
+        return jax.export.export(jax.jit(scores), platforms=("cpu", "cuda", "tpu"))(*inputs.values())
+
     @classmethod
     def _restore(cls, description: Mapping[str, Any], params: Mapping[str, Any]) -> Self:
         model = cls(description["preset"], description["seed"], **description["config"])
@@ -254,4 +310,6 @@ class Detector(ABC):
 def _finite(scores: Any) -> Float[np.ndarray, "*items"]:
     """Whatever overflowed or became NaN is the worst score, so that it can never pass as normal."""
     scores = np.asarray(scores, np.float64)
+    if scores.size and scores.flags.writeable and scores.min() > -WORST_SCORE and scores.max() < WORST_SCORE:
+        return scores  # without a copy, which counts at ten million points
     return np.where(np.abs(scores) < WORST_SCORE, scores, WORST_SCORE)

@@ -39,7 +39,7 @@ class ReconstructionLoss:
     dtype: str
 
     def __call__(self, params: PyTree, stats: PyTree, batch: Array, key: PRNGKeyArray, training: bool) -> tuple:
-        """See `training.loop.Loss`."""
+        """See `training.step.Loss`."""
         frames, variables = self.lens(batch), {"params": params, "batch_stats": stats}
         drawn, changed = self.network.apply(variables, frames.astype(self.dtype), training, mutable=["batch_stats"])
         return jnp.square(drawn - frames).sum((1, 2)), changed["batch_stats"]

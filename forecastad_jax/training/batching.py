@@ -1,5 +1,10 @@
-"""Evaluation in batches of one fixed shape, so that a kernel compiles once whatever the data's length."""
+"""Evaluation in batches of one fixed shape, so that a kernel compiles once whatever the data's length.
 
+A batch is split over this process's devices. With several processes, they take batches in turn and share the results,
+so all must make the same calls.
+"""
+
+import itertools
 from collections import deque
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -9,38 +14,61 @@ import jax
 import numpy as np
 from jaxtyping import Int, PyTree
 
-# Batches under way at once. On an accelerator one is fetched while the other computes. On a CPU both compute:
-# XLA's convolutions and fused loops keep little more than one core busy.
+from forecastad_jax.training.sharding import Devices, from_every_process
+
+Indices = Int[np.ndarray, " size"]
+Kernel = Callable[[Any], PyTree]
+Fetch = Callable[[np.ndarray], PyTree]
+
+# Batches under way at once on one device. On an accelerator one is fetched while the other computes. On a CPU both
+# compute: XLA's convolutions and fused loops keep little more than one core busy.
 _LANES = 2
 
 
-def padded_batches(length: int, size: int) -> Iterator[Int[np.ndarray, " size"]]:
+def padded_batches(length: int, size: int) -> Iterator[Indices]:
     """Indices in order, `size` at a time; the last batch is filled up with the last index."""
     for start in range(0, length, size):
         yield np.minimum(np.arange(start, start + size), length - 1)
 
 
-def stream_batches(
-    kernel: Callable[[Any], PyTree], fetch: Callable[[np.ndarray], PyTree], length: int, size: int
-) -> Iterator[tuple[Int[np.ndarray, " size"], PyTree]]:
-    """Each of `padded_batches` with `kernel(fetch(indices))`, in order. Both functions must be thread-safe."""
+def stream_batches(kernel: Kernel, fetch: Fetch, length: int, size: int) -> Iterator[tuple[Indices, PyTree]]:
+    """Each of `padded_batches` with `kernel(fetch(indices))`, in order. Both functions must be thread-safe.
 
-    def work(indices: np.ndarray) -> tuple[np.ndarray, PyTree]:
-        return indices, jax.block_until_ready(kernel(jax.device_put(fetch(indices))))
+    `size` is rounded up to a multiple of the number of devices.
+    """
+    devices = Devices.local()
 
-    batches = padded_batches(length, size)
-    yield work(next(batches))  # alone, so that the kernel compiles once
-    with ThreadPoolExecutor(_LANES) as pool:
-        under_way: deque[Future[tuple[np.ndarray, PyTree]]] = deque()
-        for indices in batches:
-            under_way.append(pool.submit(work, indices))
-            if len(under_way) > _LANES:
-                yield under_way.popleft().result()
-        while under_way:
-            yield under_way.popleft().result()
+    def work(indices: Indices) -> tuple[Indices, PyTree]:
+        return indices, kernel(devices.split(fetch, indices))
+
+    batches = padded_batches(length, devices.even(size))
+    yield work(next(batches))  # alone, so that the kernel compiles once and one batch needs no other process
+    if jax.process_count() > 1:
+        yield from _in_turns(work, batches, devices)
+    elif len(devices) > 1:  # programs that span devices must start in one order, so from one thread
+        yield from _ahead(map(work, batches))
+    else:
+        with ThreadPoolExecutor(_LANES) as pool:
+            futures = (pool.submit(lambda at: jax.block_until_ready(work(at)), indices) for indices in batches)
+            yield from map(Future.result, _ahead(futures))
 
 
-def map_batches(kernel: Callable[[Any], PyTree], fetch: Callable[[np.ndarray], PyTree], length: int, size: int) -> Any:
+def _ahead(started: Iterator[Any]) -> Iterator[Any]:
+    under_way = deque(itertools.islice(started, _LANES))
+    while under_way:
+        under_way.extend(itertools.islice(started, 1))
+        yield under_way.popleft()
+
+
+def _in_turns(
+    work: Callable[[Indices], tuple[Indices, PyTree]], batches: Iterator[Indices], devices: Devices
+) -> Iterator[tuple[Indices, PyTree]]:
+    while group := list(itertools.islice(batches, jax.process_count())):
+        results = from_every_process(jax.device_get(work(group[jax.process_index() % len(group)])[1]))
+        yield from zip(group, map(devices.replicate, results), strict=False)
+
+
+def map_batches(kernel: Kernel, fetch: Fetch, length: int, size: int) -> Any:
     """`kernel(fetch(indices))` over `length` items, joined along axis 0 on the host."""
     parts = [jax.device_get(result) for _, result in stream_batches(kernel, fetch, length, size)]
     return jax.tree.map(lambda *pieces: np.concatenate(pieces)[:length], *parts)

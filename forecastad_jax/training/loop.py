@@ -5,36 +5,26 @@ import functools
 import logging
 import math
 import zlib
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-import optax
-from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
+from jaxtyping import Float, Int, PRNGKeyArray, PyTree
 
 from forecastad_jax.errors import TrainingError
 from forecastad_jax.training.batching import map_batches
 from forecastad_jax.training.progress import progress
+from forecastad_jax.training.run import Run
+from forecastad_jax.training.sharding import Devices
+from forecastad_jax.training.step import Loss, Recipe, TrainState, held_out_losses, initial_state, train_step
 
 log = logging.getLogger(__name__)
 
 _STEPS_BETWEEN_CHECKS = 25  # reading the loss waits for the device, so it is not read at every step
 _WARM_UP = 0.03  # share of a cosine schedule
-
-
-class Loss(Protocol):
-    """Each example's loss, and the updated statistics (such as batch norm's; `{}` where there are none).
-
-    Equal losses share their compiled step, so make it a module-level function or a frozen dataclass.
-    """
-
-    def __call__(
-        self, params: PyTree, stats: PyTree, batch: PyTree, key: PRNGKeyArray, training: bool
-    ) -> tuple[Float[Array, " batch"], PyTree]:
-        """Evaluate one batch."""
 
 
 class Examples(NamedTuple):
@@ -83,15 +73,6 @@ class Schedule:
         return self.learning_rate * warmth * (1 + math.cos(math.pi * step / total)) / 2
 
 
-class TrainState(NamedTuple):
-    """What one step hands to the next. `loss_sum` runs over the current epoch."""
-
-    params: PyTree
-    stats: PyTree
-    optimizer: optax.OptState
-    loss_sum: Float[Array, ""]
-
-
 class Trained(NamedTuple):
     """The weights of the epoch with the lowest held-out loss, and each epoch's (training, held-out) loss."""
 
@@ -99,44 +80,6 @@ class Trained(NamedTuple):
     stats: PyTree
     held_out_loss: float
     history: list[tuple[float, float]]
-
-
-def _optimizer(regularisation: tuple[float, float | None]) -> optax.GradientTransformation:
-    weight_decay, clip_norm = regularisation
-    clip = optax.identity() if clip_norm is None else optax.clip_by_global_norm(clip_norm)
-    return optax.chain(clip, optax.add_decayed_weights(weight_decay), optax.scale_by_adam())
-
-
-@functools.partial(jax.jit, static_argnums=(0, 1))
-def train_step(
-    loss: Loss,
-    regularisation: tuple[float, float | None],
-    state: TrainState,
-    batch: PyTree,
-    key: PRNGKeyArray,
-    step: Int[Array, ""],
-    rate: Float[Array, ""],
-) -> TrainState:
-    """One Adam step. Its randomness depends only on `key` and the step's number."""
-
-    def mean_loss(params: PyTree) -> tuple[Float[Array, ""], PyTree]:
-        losses, stats = loss(params, state.stats, batch, jax.random.fold_in(key, step), True)
-        return losses.mean(), stats
-
-    (value, stats), gradients = jax.value_and_grad(mean_loss, has_aux=True)(state.params)
-    directions, optimizer = _optimizer(regularisation).update(gradients, state.optimizer, state.params)
-    params = jax.tree.map(lambda weight, direction: weight - rate * direction, state.params, directions)
-    return TrainState(params, stats, optimizer, state.loss_sum + value)
-
-
-@functools.partial(jax.jit, static_argnums=0)
-def initial_state(regularisation: tuple[float, float | None], params: PyTree, stats: PyTree) -> TrainState:
-    return TrainState(params, stats, _optimizer(regularisation).init(params), jnp.zeros((), jnp.float32))
-
-
-@functools.partial(jax.jit, static_argnums=0)
-def _losses(loss: Loss, params: PyTree, stats: PyTree, key: PRNGKeyArray, batch: PyTree) -> Float[Array, " batch"]:
-    return loss(params, stats, batch, key, False)[0]
 
 
 class _Order:
@@ -151,11 +94,21 @@ class _Order:
         return np.concatenate([self._permutation(lap)[places[laps == lap]] for lap in range(laps[0], laps[-1] + 1)])
 
 
+class _Progress(NamedTuple):
+    """All that a stage needs to go on. `losses` has each finished epoch's training and held-out loss."""
+
+    state: TrainState
+    best: tuple[PyTree, PyTree]
+    step: int
+    losses: Float[np.ndarray, "epochs 2"]
+
+
 @dataclass(frozen=True)
 class Trainer:
     """Trains the stages of one fit, each with randomness of its own that follows from `seed` and its name."""
 
     seed: int
+    run: Run | None = None
 
     def key(self, purpose: str) -> PRNGKeyArray:
         """A key for one named use, such as a network's initialisation."""
@@ -171,7 +124,7 @@ class Trainer:
         schedule: Schedule,
         stats: PyTree = None,
     ) -> Trained:
-        """Minimise `loss` on `examples` until `held_out` stops improving.
+        """Minimise `loss` on `examples` until `held_out` stops improving, on the devices of all processes.
 
         Every batch is full: one that reaches the end of a pass continues into the next, so the step compiles once.
 
@@ -179,37 +132,52 @@ class Trainer:
             TrainingError: If the training loss, or every held-out loss, is not finite.
         """
         steps = schedule.steps_per_epoch or math.ceil(examples.length / schedule.batch_size)
-        total = steps * schedule.epochs
-        regularisation = (schedule.weight_decay, schedule.clip_norm)
-        key = self.key(stage)
+        total, devices, local = steps * schedule.epochs, Devices.everywhere(), Devices.local()
+        recipe = Recipe(loss, schedule.batch_size, schedule.weight_decay, schedule.clip_norm, devices)
         order = _Order(examples.length, schedule.batch_size, [self.seed, zlib.crc32(stage.encode())])
-        state = initial_state(regularisation, params, {} if stats is None else stats)
-        history: list[tuple[float, float]] = []
-        best = Trained(state.params, state.stats, math.inf, history)
-        stale = 0
-        with progress(stage, total) as show:
-            for epoch in range(schedule.epochs):
-                state = state._replace(loss_sum=jax.device_put(np.float32(0)))
-                for done, step in enumerate(range(epoch * steps, (epoch + 1) * steps), start=1):
-                    inputs = examples.fetch(order[step]), np.int32(step), np.float32(schedule.rate(step, total))
-                    batch, number, rate = jax.device_put(inputs)
-                    state = train_step(loss, regularisation, state, batch, key, number, rate)
-                    if done % _STEPS_BETWEEN_CHECKS == 0 or done == steps:
-                        mean = _checked(float(jax.device_get(state.loss_sum)) / done, f"by step {step + 1}", stage)
-                        show(step + 1, f"loss {mean:.4g}")
-                evaluate = functools.partial(_losses, loss, state.params, state.stats, key)
-                losses = map_batches(evaluate, held_out.fetch, held_out.length, schedule.batch_size)
-                current = float(losses.mean(dtype=np.float64))
-                history.append((mean, current))
-                gain = best.held_out_loss - current
-                stale = 0 if gain > schedule.early_stopping_delta * abs(current) else stale + 1
-                if gain > 0:
-                    best = Trained(state.params, state.stats, current, history)
-                if stale >= schedule.early_stopping_patience:
-                    break
-        _checked(best.held_out_loss, "on the held-out data", stage)
-        log.info("%s: best held-out loss %.4g in %d epochs", stage, best.held_out_loss, len(history))
-        return best
+        seed = jax.random.key_data(self.key(stage))
+        key, local_key, zero = devices.replicate(seed), local.replicate(seed), devices.replicate(np.float32(0))
+        state = initial_state(recipe, *jax.device_get((params, {} if stats is None else stats)))
+        start = _Progress(state, state[:2], 0, np.zeros((schedule.epochs, 2)))
+        with self.run.stage(start) if self.run else nullcontext(start) as resumed, progress(stage, total) as show:
+            state, best = devices.replicate(resumed.state), local.replicate(resumed.best)
+            step, losses = int(resumed.step), resumed.losses.copy()
+            self._plot(stage, steps, losses, range(step // steps))
+            while step % steps or (step < total and not _has_stalled(losses[: step // steps, 1], schedule)):
+                number, rate = devices.replicate((np.int32(step), np.float32(schedule.rate(step, total))))
+                state = train_step(recipe, state, devices.split(examples.fetch, order[step]), key, number, rate)
+                (epoch, done), step = divmod(step, steps), step + 1
+                if step % steps and step % _STEPS_BETWEEN_CHECKS and not (self.run and self.run.is_due()):
+                    continue
+                mean = _checked(float(jax.device_get(state.loss_sum)) / (done + 1), f"by step {step}", stage)
+                show(step, f"loss {mean:.4g}")
+                if step % steps == 0:
+                    weights = local.replicate(state[:2] if devices == local else jax.device_get(state[:2]))
+                    evaluate = functools.partial(held_out_losses, loss, *weights, local_key)
+                    each = map_batches(evaluate, held_out.fetch, held_out.length, schedule.batch_size)
+                    losses[epoch] = mean, np.nan_to_num(each.mean(dtype=np.float64), nan=np.inf, posinf=np.inf)
+                    best = weights if losses[: epoch + 1, 1].argmin() == epoch else best
+                    state = state._replace(loss_sum=zero)
+                    self._plot(stage, steps, losses, [epoch])
+                if self.run:
+                    self.run.keep(_Progress(state, best, step, losses.copy()))
+        history = losses[: step // steps]
+        lowest = _checked(float(history[:, 1].min()), "on the held-out data", stage)
+        log.info("%s: best held-out loss %.4g in %d epochs", stage, lowest, len(history))
+        return Trained(best[0], best[1], lowest, list(map(tuple, history.tolist())))
+
+    def _plot(self, stage: str, steps: int, losses: Float[np.ndarray, "epochs 2"], epochs: Sequence[int]) -> None:
+        if self.run and epochs:
+            self.run.plot(stage, [((epoch + 1) * steps, tuple(losses[epoch])) for epoch in epochs])
+
+
+def _has_stalled(losses: Float[np.ndarray, " epochs"], schedule: Schedule) -> bool:
+    """Whether the last epochs, as many as the patience, all failed to improve enough on those before them."""
+    lowest, stale = math.inf, 0
+    for loss in losses.tolist():
+        stale = 0 if lowest - loss > schedule.early_stopping_delta * abs(loss) else stale + 1
+        lowest = min(lowest, loss)
+    return stale >= schedule.early_stopping_patience
 
 
 def _checked(loss: float, where: str, stage: str) -> float:

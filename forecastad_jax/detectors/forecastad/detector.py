@@ -86,6 +86,13 @@ class ForecastAD(FrameDetector):
         lens = self._forecaster.lens
         return FrameForecast(lens.low + lens.span * mean, lens.span * spread if spread.any() else None)
 
+    def context_embeddings(self, data: Data) -> Float[np.ndarray, "frames embedding"]:
+        """The `paper` LSTM's summary of the frames before each frame."""
+        self._require_fitted()
+        if self._method is not PublishedForecaster:
+            raise InputError("Only the `paper` preset has context embeddings; train with --preset paper.")
+        return np.concatenate([self._verdicts(recording, "heads")[0] for recording in self.read(data)])
+
     @property
     def _method(self) -> type[Forecaster]:
         return _FORECASTERS[self.config.forecaster]

@@ -22,6 +22,7 @@ from forecastad_jax.detectors.forecastad.method import Forecaster, score_frames
 from forecastad_jax.detectors.forecastad.timeline import Clock, Ticks, Timeline
 from forecastad_jax.evaluation.evidence import Evidence, Image
 from forecastad_jax.training.loop import Trainer
+from forecastad_jax.training.sharding import Devices
 
 log = logging.getLogger(__name__)
 
@@ -125,11 +126,11 @@ class FrameDetector(Detector):
         }
         summary = (
             f"{forecaster.cause(heads)}, most at row {row}, column {column}: "
-            f"{facts['value']:.4g} against a forecast of {facts['forecast']:.4g}."
+            f"{facts['value']:.4g} against a {forecaster.expectation} of {facts['forecast']:.4g}."
         )
         panels = (
             Image("Frame", frame, limits=limits),
-            Image("Forecast", forecast, limits=limits),
+            Image(forecaster.expectation.capitalize(), forecast, limits=limits),
             Image("Anomaly map", anomaly, "anomaly", (0.0, max(2.0, float(anomaly.max())))),
         )
         return Evidence(summary, panels, facts)
@@ -145,7 +146,7 @@ class FrameDetector(Detector):
             "The frame",
         )
         frames, clock, ticks = self._inputs(recording, state[0])
-        inputs = jax.device_put((state[1], frames.astype(np.float32), ticks))
+        inputs = Devices.local().replicate((state[1], frames.astype(np.float32), ticks))
         context, scores = score_frames(self._forecaster, self.params, *inputs)
         return (clock, context), float(jax.device_get(scores)[0])
 

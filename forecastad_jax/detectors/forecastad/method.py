@@ -8,9 +8,10 @@ import functools
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree, Real
 from ml_collections import ConfigDict
@@ -20,6 +21,7 @@ from forecastad_jax.detectors.forecastad.frames import Lens
 from forecastad_jax.detectors.forecastad.timeline import Ticks, Timeline
 from forecastad_jax.training.batching import stream_batches
 from forecastad_jax.training.loop import Trainer
+from forecastad_jax.training.sharding import Devices
 
 Params = dict[str, Any]
 
@@ -30,7 +32,7 @@ class Verdicts(NamedTuple):
     """What a forecaster makes of frames. Images are on the model's scale and grid.
 
     Attributes:
-        heads: The statistics that the score is made of, for the forecaster's own fitting.
+        heads: The forecaster's own statistics of the frame, such as those that the score is made of.
         anomaly: Where the frame is unusual; normal validation frames reach about 1.
     """
 
@@ -44,6 +46,8 @@ class Verdicts(NamedTuple):
 @dataclass(frozen=True)
 class Forecaster(ABC):
     """Pure functions of `(params, inputs)`. The fields are sizes and constants, so equal forecasters share kernels."""
+
+    expectation: ClassVar[str] = "forecast"  # what evidence calls the frame that was expected
 
     lens: Lens
     timeline: Timeline
@@ -71,16 +75,19 @@ class Forecaster(ABC):
 
     def cause(self, heads: Float[np.ndarray, " heads"]) -> str:
         """In words, what drove a frame's score."""
-        return "The frame differs from its forecast"
+        return f"The frame differs from its {self.expectation}"
 
     def run(
         self, params: Params, fetch: Callable[[np.ndarray], np.ndarray], ticks: Ticks, *fields: str
     ) -> Iterator[tuple[np.ndarray, ...]]:
-        """The named `Verdicts` of the raw frames `fetch(indices)`, a batch at a time. Others are never computed."""
-        state, length = jax.device_put(self.initial_state(params)), len(ticks.tau)
+        """The named `Verdicts` of the raw frames `fetch(indices)`, a batch at a time."""
+        devices, length, pictures = Devices.local(), len(ticks.tau), not set(fields) <= {"score", "heads"}
+        params, state = devices.replicate((params, self.initial_state(params)))
         for indices, observed in stream_batches(functools.partial(_observe, self, params), fetch, length, BATCH):
-            state, outputs = _advance(self, fields, params, state, observed, jax.device_put(ticks.take(indices)))
-            yield tuple(output[: length - indices[0]] for output in jax.device_get(outputs))
+            inputs = devices.replicate((state, observed, ticks.take(indices)))
+            state, verdicts = _advance(self, pictures, params, *inputs)
+            outputs = jax.device_get([getattr(verdicts, field) for field in fields])
+            yield tuple(output[: length - indices[0]] for output in outputs)
 
     def collect(
         self, params: Params, fetch: Callable[[np.ndarray], np.ndarray], ticks: Ticks, *fields: str
@@ -102,10 +109,11 @@ def _observe(forecaster: Forecaster, params: Params, frames: Real[Array, "frames
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
 def _advance(
-    forecaster: Forecaster, fields: tuple[str, ...], params: Params, state: PyTree, observed: PyTree, ticks: Ticks
-) -> tuple[PyTree, tuple[Array, ...]]:
+    forecaster: Forecaster, pictures: bool, params: Params, state: PyTree, observed: PyTree, ticks: Ticks
+) -> tuple[PyTree, Verdicts]:
+    """Pictures that are not asked for are never computed."""
     state, verdicts = forecaster.advance(params, state, observed, ticks)
-    return state, tuple(getattr(verdicts, field) for field in fields)
+    return state, verdicts if pictures else Verdicts(verdicts.score, verdicts.heads, *[jnp.zeros(0)] * 3)
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -113,5 +121,5 @@ def score_frames(
     forecaster: Forecaster, params: Params, state: PyTree, frames: Real[Array, "frames height width"], ticks: Ticks
 ) -> tuple[PyTree, Float[Array, " frames"]]:
     """The whole way from raw frames to scores, as one function."""
-    state, (scores,) = _advance(forecaster, ("score",), params, state, _observe(forecaster, params, frames), ticks)
-    return state, scores
+    state, verdicts = _advance(forecaster, False, params, state, _observe(forecaster, params, frames), ticks)
+    return state, verdicts.score

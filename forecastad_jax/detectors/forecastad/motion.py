@@ -56,16 +56,23 @@ def predict(
     unit: Float[Array, ""],
     past: Float[Array, "batch context rows columns"],
     background: Float[Array, "batch rows columns"],
+    dtype: str,
 ) -> Float[Array, "batch rows columns"]:
     """The next frame, from the recent changes and from what stands out against the background."""
     inputs = jnp.concatenate([jnp.diff(past, axis=1), (past[:, -1] - background)[:, None]], axis=1) / unit
-    return past[:, -1] + unit * jnp.asarray(Network().apply({"params": weights}, jnp.moveaxis(inputs, 1, -1)))
+    return past[:, -1] + unit * jnp.asarray(
+        Network().apply({"params": weights}, jnp.moveaxis(inputs, 1, -1).astype(dtype))
+    )
 
 
-def _loss(params: PyTree, stats: PyTree, batch: tuple, key: PRNGKeyArray, training: bool) -> tuple[Array, PyTree]:
-    clips, background = batch
-    errors = (predict(params, stats, clips[:, :-1], background) - clips[:, -1]) / stats
-    return jnp.square(errors).mean((1, 2)), stats
+@dataclass(frozen=True)
+class _SquaredError:
+    dtype: str
+
+    def __call__(self, params: PyTree, stats: PyTree, batch: tuple, key: PRNGKeyArray, training: bool) -> tuple:
+        clips, background = batch
+        errors = (predict(params, stats, clips[:, :-1], background, self.dtype) - clips[:, -1]) / stats
+        return jnp.square(errors).mean((1, 2)), stats
 
 
 @functools.partial(jax.jit, static_argnums=1)
@@ -78,11 +85,12 @@ class MotionForecaster(Forecaster):
     """Its state is the last `context` frames, how many of them are real, and the running average of the error map."""
 
     context: int
+    dtype: str
 
     @classmethod
     def from_config(cls, lens: Lens, timeline: Timeline, config: ConfigDict) -> "MotionForecaster":
         """See `Forecaster`."""
-        return cls(lens, timeline, config.context)
+        return cls(lens, timeline, config.context, config.dtype)
 
     def fit(self, footage: Footage, config: ConfigDict, trainer: Trainer) -> Params:
         """Train on crops, drawn mostly where something moves; then scale the errors on the validation frames."""
@@ -95,7 +103,7 @@ class MotionForecaster(Forecaster):
         examples = self._crops(rng, fitting, _depths(footage, chosen[0]), background, _CROPS)
         held_out = self._crops(rng, validating, _depths(footage, chosen[1]), background, 16 * schedule.batch_size)
         weights = _initial_weights(trainer.key("weights"), self.context)
-        weights = trainer.train("motion", _loss, weights, examples, held_out, schedule, unit).params
+        weights = trainer.train("motion", _SquaredError(self.dtype), weights, examples, held_out, schedule, unit).params
         params = jax.device_put({"weights": weights, "unit": unit, "background": background})
         return params | self._scales(params, validating, _depths(footage, chosen[1]))
 
@@ -144,7 +152,7 @@ class MotionForecaster(Forecaster):
     ) -> tuple[Array, Array]:
         """The forecast of each clip's last frame and its pooled squared error; with no context, the background's."""
         background = jnp.broadcast_to(params["background"], clips[:, 0].shape)
-        forecast = predict(params["weights"], params["unit"], clips[:, :-1], background)
+        forecast = predict(params["weights"], params["unit"], clips[:, :-1], background, self.dtype)
         forecast = jnp.where((depths > 0)[:, None, None], forecast, background)
         sigma = max(1.0, _BLOCK * math.sqrt(math.prod(self.lens.shape)))
         return forecast, filters.smooth(jnp.square((clips[:, -1] - forecast) / params["unit"]), sigma)

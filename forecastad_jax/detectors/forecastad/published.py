@@ -7,6 +7,7 @@ encoded context (`span=1` is the published batch).
 
 import functools
 from dataclasses import dataclass
+from typing import Any
 
 import flax.linen as nn
 import jax
@@ -21,13 +22,13 @@ from forecastad_jax.detectors.forecastad.footage import Footage, Role
 from forecastad_jax.detectors.forecastad.frames import Lens
 from forecastad_jax.detectors.forecastad.method import Forecaster, Params, Verdicts
 from forecastad_jax.detectors.forecastad.timeline import Ticks, Timeline
+from forecastad_jax.detectors.pretraining import pretrain
 from forecastad_jax.nn.autoencoder import Decoder, Encoder
 from forecastad_jax.nn.lstm import WindowLSTM
 from forecastad_jax.nn.time_encoding import encode_time
 from forecastad_jax.training.loop import Examples, Schedule, Trainer
 
 _MAP_SMOOTHING = 4 / 256  # of the frame's size
-_PRETRAINING_BATCH = 32
 
 
 class Network(nn.Module):
@@ -38,6 +39,7 @@ class Network(nn.Module):
     lstm_layers: int
     use_tau: bool
     use_delta: bool
+    dtype: str = "float32"
 
     def setup(self) -> None:
         """Declare the parts."""
@@ -52,11 +54,7 @@ class Network(nn.Module):
 
     def encode(self, frames: Float[Array, "frames size size"], training: bool) -> Float[Array, "frames latent"]:
         """Embed frames."""
-        return self.encoder(frames, training)
-
-    def reconstruct(self, frames: Float[Array, "frames size size"], training: bool) -> Float[Array, "frames size size"]:
-        """The autoencoder."""
-        return self.decoder(self.encoder(frames, training), training)
+        return self.encoder(frames.astype(self.dtype), training)
 
     def forecast(
         self,
@@ -64,40 +62,27 @@ class Network(nn.Module):
         windows: Int[Array, "targets context"],
         codes: Float[Array, "targets code"],
         training: bool,
-    ) -> Float[Array, "targets size size"]:
-        """Forecast each target from its window of `items` (embeddings joined with time codes) and its own code."""
-        return self.decoder(jnp.concatenate([self.lstm(items, windows), codes], axis=1), training)
+    ) -> tuple[Float[Array, "targets size size"], Float[Array, "targets summary"]]:
+        """Each target's forecast, and the summary of its window of `items` (embeddings joined with time codes)."""
+        summaries = self.lstm(items.astype(self.dtype), windows)
+        return self.decoder(jnp.concatenate([summaries, codes.astype(self.dtype)], axis=1), training), summaries
 
     def __call__(
         self, frames: Float[Array, "spans steps size size"], tau: Array, delta: Array, context: int, training: bool
     ) -> Float[Array, "spans targets size size"]:
         """Forecast the frames of each span after its first `context`, encoding each frame once."""
         spans, steps = tau.shape
-        codes = self.code(tau, delta).astype(frames.dtype)
+        codes = self.code(tau, delta)
         embeddings = self.encode(frames[:, :-1].reshape(-1, self.size, self.size), training)
         items = jnp.concatenate([embeddings, codes[:, :-1].reshape(len(embeddings), -1)], axis=1)
         firsts = (np.arange(spans)[:, None] * (steps - 1) + np.arange(steps - context)).ravel()
         windows = jnp.asarray(firsts[:, None] + np.arange(context))
-        forecasts = self.forecast(items, windows, codes[:, context:].reshape(len(windows), -1), training)
+        forecasts, _ = self.forecast(items, windows, codes[:, context:].reshape(len(windows), -1), training)
         return forecasts.reshape(spans, -1, self.size, self.size)
 
 
 def _variables(params: Params) -> PyTree:
     return {"params": params["weights"], "batch_stats": params["batch_stats"]}
-
-
-@dataclass(frozen=True)
-class ReconstructionLoss:
-    """Pre-training: each frame's summed squared error through the autoencoder."""
-
-    network: Network
-    lens: Lens
-
-    def __call__(self, params: PyTree, stats: PyTree, batch: Array, key: PRNGKeyArray, training: bool) -> tuple:
-        """See `training.loop.Loss`."""
-        frames, variables = self.lens(batch), {"params": params, "batch_stats": stats}
-        drawn, changed = self.network.apply(variables, frames, training, method="reconstruct", mutable=["batch_stats"])
-        return jnp.square(drawn - frames).sum((1, 2)), changed["batch_stats"]
 
 
 @dataclass(frozen=True)
@@ -109,7 +94,7 @@ class ForecastLoss:
     context: int
 
     def __call__(self, params: PyTree, stats: PyTree, batch: tuple, key: PRNGKeyArray, training: bool) -> tuple:
-        """See `training.loop.Loss`."""
+        """See `training.step.Loss`."""
         raw, tau, delta, counts = batch
         frames, variables = jax.vmap(self.lens)(raw), {"params": params, "batch_stats": stats}
         drawn, changed = self.network.apply(
@@ -121,7 +106,7 @@ class ForecastLoss:
 
 @dataclass(frozen=True)
 class PublishedForecaster(Forecaster):
-    """Its state is the last `context` items, and its score the summed squared error."""
+    """Its state is the last `context` items, its score the summed squared error, and its heads the LSTM's output."""
 
     network: Network
     context: int
@@ -129,7 +114,14 @@ class PublishedForecaster(Forecaster):
     @classmethod
     def from_config(cls, lens: Lens, timeline: Timeline, config: ConfigDict) -> "PublishedForecaster":
         """See `Forecaster`."""
-        network = Network(config.size, config.latent_size, config.lstm_layers, config.use_tau, config.use_delta)
+        network = Network(
+            config.size,
+            config.latent_size,
+            config.lstm_layers,
+            config.use_tau,
+            config.use_delta,
+            config.get("dtype", "float32"),
+        )
         return cls(lens, timeline, network, config.context)
 
     @functools.partial(jax.jit, static_argnums=0)
@@ -158,10 +150,8 @@ class PublishedForecaster(Forecaster):
         params = self.initial_params(trainer.key("weights"))
         weights, stats, roles = params["weights"], params["batch_stats"], (Role.FIT, Role.VALIDATE)
         if config.pretrain_epochs:
-            singles = [_single_frames(footage, footage.where(role)) for role in roles]
-            schedule = Schedule.from_config(config, epochs=config.pretrain_epochs, batch_size=_PRETRAINING_BATCH)
-            loss = ReconstructionLoss(self.network, self.lens)
-            weights, stats, *_ = trainer.train("autoencoder", loss, weights, singles[0], singles[1], schedule, stats)
+            start = pretrain(footage, config, trainer, config.pretrain_epochs)
+            weights, stats = weights | start["params"], stats | start["batch_stats"]
         fit, validate = (self.spans(footage, role, config.span) for role in roles)
         joint = ForecastLoss(self.network, self.lens, self.context)
         weights, stats, *_ = trainer.train(
@@ -188,13 +178,10 @@ class PublishedForecaster(Forecaster):
         places = self.context + jnp.arange(len(frames))
         first = lax.cummax(jnp.where(ticks.opens, places, 0))
         windows = jnp.maximum(places[:, None] + jnp.arange(-self.context, 0)[None], first[:, None])
-        forecast = jnp.asarray(self.network.apply(variables, items, windows, codes, False, method="forecast"))
+        outputs: Any = self.network.apply(variables, items, windows, codes, False, method="forecast")
+        forecast, summaries = outputs
         errors = jnp.square(frames - forecast)
         score = errors.sum((1, 2))
         anomaly = (filters.smooth(errors, _MAP_SMOOTHING * self.network.size) - params["map"][0]) / params["map"][1]
         state = items[jnp.maximum(places[-1] + jnp.arange(1 - self.context, 1), first[-1])]
-        return state, Verdicts(score, score[:, None], forecast, jnp.zeros_like(forecast), anomaly)
-
-
-def _single_frames(footage: Footage, frames: Int[np.ndarray, " frames"]) -> Examples:
-    return Examples(len(frames), lambda examples: footage.raw(frames[examples]))
+        return state, Verdicts(score, summaries.astype(jnp.float32), forecast, jnp.zeros_like(forecast), anomaly)

@@ -1,0 +1,62 @@
+"""How a command sets up JAX: the compilation cache, and joining other processes."""
+
+import argparse
+import logging
+import os
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager, redirect_stdout, suppress
+from pathlib import Path
+
+from forecastad_jax.errors import InputError
+
+
+def use_compilation_cache() -> None:
+    """Keep compiled kernels for the next run. JAX reads these variables on import, and the user's own values win."""
+    with suppress(OSError, RuntimeError):  # without a writable home, kernels are compiled each time
+        if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+            folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "forecastad" / "jax"
+            folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+            os.environ["JAX_COMPILATION_CACHE_DIR"] = str(folder)
+        os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.05")
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """Declare the options that `cluster` reads."""
+    group = parser.add_argument_group("several processes, each started with the same command")
+    group.add_argument("--coordinator", metavar="HOST:PORT", help="where process 0 listens")
+    group.add_argument("--processes", type=int, metavar="N", help="how many there are")
+    group.add_argument("--process-id", type=int, metavar="I", help="which one this is, from 0")
+
+
+@contextmanager
+def cluster(args: argparse.Namespace) -> Iterator[None]:
+    """Join the other processes, if there are any. All but the first keep silent, errors aside."""
+    address, count, rank = given = [getattr(args, name, None) for name in ("coordinator", "processes", "process_id")]
+    if given == [None] * 3:
+        yield
+        return
+    if address is None or count is None or rank is None or not 0 <= rank < count or ":" not in address:
+        raise InputError("Give --coordinator HOST:PORT, --processes N and --process-id from 0 to N - 1, or none.")
+    import jax
+
+    jax.distributed.initialize(
+        address, count, rank, cluster_detection_method="deactivate", coordinator_bind_address=address
+    )
+    if rank:
+        logging.getLogger("forecastad_jax").setLevel(logging.ERROR)
+    with Path(os.devnull).open("w") as nowhere, redirect_stdout(nowhere if rank else sys.stdout):
+        wait_for_all()
+        yield
+
+
+def is_writer() -> bool:
+    """`training.sharding.is_writer`, for commands that may not need JAX at all."""
+    return "jax" not in sys.modules or sys.modules["jax"].process_index() == 0
+
+
+def wait_for_all() -> None:
+    """Return once every process has come this far."""
+    from forecastad_jax.training.sharding import from_every_process
+
+    from_every_process(0)

@@ -1,0 +1,80 @@
+"""The compiled parts of training: one Adam step, and the loss on held-out examples."""
+
+import functools
+from typing import NamedTuple, Protocol
+
+import jax
+import jax.numpy as jnp
+import optax
+from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree, UInt32
+
+from forecastad_jax.training.sharding import Devices
+
+KeyData = UInt32[Array, " words"]
+
+
+class Loss(Protocol):
+    """Each example's loss, and the updated statistics (such as batch norm's; `{}` where there are none).
+
+    Equal losses share their compiled step, so make it a module-level function or a frozen dataclass.
+    """
+
+    def __call__(
+        self, params: PyTree, stats: PyTree, batch: PyTree, key: PRNGKeyArray, training: bool
+    ) -> tuple[Float[Array, " batch"], PyTree]:
+        """Evaluate one batch."""
+
+
+class TrainState(NamedTuple):
+    """What one step hands to the next. `loss_sum` runs over the current epoch."""
+
+    params: PyTree
+    stats: PyTree
+    optimizer: optax.OptState
+    loss_sum: Float[Array, ""]
+
+
+class Recipe(NamedTuple):
+    """What a step is compiled for."""
+
+    loss: Loss
+    batch_size: int
+    weight_decay: float
+    clip_norm: float | None
+    devices: Devices
+
+    @property
+    def optimizer(self) -> optax.GradientTransformation:
+        """Adam's direction. The learning rate is an argument of the step, so schedules share one compilation."""
+        clip = optax.identity() if self.clip_norm is None else optax.clip_by_global_norm(self.clip_norm)
+        return optax.chain(clip, optax.add_decayed_weights(self.weight_decay), optax.scale_by_adam())
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def initial_state(recipe: Recipe, params: PyTree, stats: PyTree) -> TrainState:
+    """The state before the first step."""
+    return TrainState(params, stats, recipe.optimizer.init(params), jnp.zeros((), jnp.float32))
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def train_step(
+    recipe: Recipe, state: TrainState, batch: PyTree, key: KeyData, step: Int[Array, ""], rate: Float[Array, ""]
+) -> TrainState:
+    """One Adam step. Its randomness depends only on `key` and the step's number."""
+    batch = recipe.devices.trim(batch, recipe.batch_size)
+
+    def mean_loss(params: PyTree) -> tuple[Float[Array, ""], PyTree]:
+        randomness = jax.random.fold_in(jax.random.wrap_key_data(key), step)
+        losses, stats = recipe.loss(params, state.stats, batch, randomness, True)
+        return losses.mean(), stats
+
+    (value, stats), gradients = jax.value_and_grad(mean_loss, has_aux=True)(state.params)
+    directions, optimizer = recipe.optimizer.update(gradients, state.optimizer, state.params)
+    params = jax.tree.map(lambda weight, direction: weight - rate * direction, state.params, directions)
+    return recipe.devices.whole(TrainState(params, stats, optimizer, state.loss_sum + value))
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def held_out_losses(loss: Loss, params: PyTree, stats: PyTree, key: KeyData, batch: PyTree) -> Float[Array, " batch"]:
+    """Each example's loss, with the running statistics."""
+    return loss(params, stats, batch, jax.random.wrap_key_data(key), False)[0]
