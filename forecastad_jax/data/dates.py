@@ -228,6 +228,11 @@ def from_numbers(numbers: Float64[np.ndarray, " items"], options: ReadOptions, u
     return Times(seconds, (f"The times were read in {unit}.",))
 
 
+def may_be_excel_days(numbers: Float64[np.ndarray, " items"]) -> bool:
+    """Whether the numbers, as Excel's days, all lie in the years 1970 to 2099."""
+    return bool(len(numbers) and numbers.min() >= _EXCEL_1970 and numbers.max() <= 73050)
+
+
 def _as_digits_of_dates(numbers: Float64[np.ndarray, " items"]) -> Float64[np.ndarray, " items"] | None:
     """Numbers such as 20240102 and 20240102030405, if all of them are."""
     for scale in (1, 10**4, 10**6):

@@ -15,6 +15,7 @@ from forecastad_jax.data.recording import Recording
 from forecastad_jax.data.tables.cells import is_text, is_value
 from forecastad_jax.data.tables.files import as_cell
 from forecastad_jax.data.tables.json_files import flatten
+from forecastad_jax.data.tables.layout import are_units
 from forecastad_jax.data.tables.signals import choose_channels, to_recording
 from forecastad_jax.data.tables.table import build_table
 from forecastad_jax.data.tables.text import find_separator, split_rows
@@ -54,6 +55,8 @@ class RowParser:
         line = line.replace("\ufeff", "").strip("\r\n")
         if not line.strip(" \t,;") or line == self._heading:
             return None
+        if self._width is None and not line.strip(' \t,;|"-='):  # a rule, or dashes for units
+            return None
         options = self._options
         if line.lstrip().startswith(("{", "[")) and line.rstrip().endswith(("}", "]")) and "[" not in line.strip()[1:]:
             names, cells = self._json(line)
@@ -61,11 +64,12 @@ class RowParser:
             separator = find_separator([self._heading, line] if self._heading else [line], options)
             cells, options = next(split_rows(line, separator))[1], replace(options, separator=separator)
             if self._width is None and self._is_heading(cells, separator):
-                self._heading = line
+                is_below_names = self._heading and 0 < self._heading.count(separator) == line.count(separator)
+                self._heading = self._heading if is_below_names and are_units(cells) else line.lstrip("# ")
                 return None
             if self._width is None and self._heading:
                 heading = next(split_rows(self._heading, separator))[1]
-                self._names = heading if len(heading) > 1 or len(cells) == 1 else None
+                self._names = heading if sum(map(bool, heading)) > 1 or len(cells) == 1 else None
             names = self._names and _without_trailing_gaps(self._names, 0)
             cells = _without_trailing_gaps(cells, self._width or len(names or ()))
             if len(cells) != (expected := self._width or len(names or cells)):
@@ -98,8 +102,8 @@ class RowParser:
     def _is_heading(self, cells: list[str], separator: str) -> bool:
         if self._options.header is not None:
             return self._options.header and self._heading is None
-        if separator == " " and self._heading is None and is_text(cells[0]):  # a title, such as "Pump 3"
-            return True
+        if is_text(cells[0]) and (cells[0].startswith("#") or (separator == " " and self._heading is None)):
+            return True  # a comment, or a title such as "Pump 3"
         return any(map(is_text, cells)) and not any(map(is_value, cells))
 
     def _json(self, line: str) -> tuple[list[str] | None, list[str]]:

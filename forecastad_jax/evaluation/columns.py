@@ -1,7 +1,7 @@
 """Files of scores or labels, whoever wrote them, as named columns."""
 
 import json
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -25,12 +25,16 @@ _FALSE = ("0", "0.0", "false", "no", "normal", "ok", "good")
 
 @dataclass(frozen=True, eq=False)
 class Columns:
-    """A table's cells in file order, its times in seconds if it has any, and what messages call it."""
+    """A table's cells in file order, its times in seconds if it has any, and what messages call it.
+
+    `unreadable` has a message for each column of numbers in which other text became NaN.
+    """
 
     name: str
     cells: pd.DataFrame
     times: Float[np.ndarray, " rows"] | None = None
     options: ReadOptions = field(default_factory=ReadOptions)
+    unreadable: Mapping[str, str] = field(default_factory=dict)
 
     def __len__(self) -> int:
         return len(self.cells)
@@ -95,6 +99,8 @@ class Columns:
 
     def flags(self, column: str) -> Float[np.ndarray, " rows"]:
         """The column as 0 and 1, with NaN for an empty cell."""
+        if column in self.unreadable:
+            raise InputError(f"{self.name}: {self.unreadable[column]}; write 1 for an anomaly and 0 for a normal item.")
         meanings = dict.fromkeys(_TRUE, 1.0) | dict.fromkeys(_FALSE, 0.0) | {"": np.nan}
         codes, words = pd.factorize(self.text(column))
         for word in words:
@@ -121,7 +127,7 @@ def read_columns(path: Path, keys: Sequence[str], **options: Any) -> Columns:
         if start != _OUR_HEADER:  # ours may have been through a spreadsheet, which the general reader copes with
             raise InputError(f"{path} cannot be read ({error}); give a table, or one value for each item.") from error
     table = read_table(path, **options)
-    return Columns(str(path), table.cells, table.times, ReadOptions(**options))
+    return Columns(str(path), table.cells, table.times, ReadOptions(**options), table.unreadable)
 
 
 def _array(path: Path, keys: Sequence[str]) -> pd.DataFrame:
@@ -140,6 +146,8 @@ def _array(path: Path, keys: Sequence[str]) -> pd.DataFrame:
 def _ours(path: Path, is_csv: bool) -> pd.DataFrame:
     if is_csv:
         table = pd.read_csv(path, dtype={"source": str, "time": str}, keep_default_na=False, na_values=[""])
+        if table["score"].dtype.kind not in "if" or not table["is_anomaly"].isin((0, 1)).all():
+            raise ValueError("it has been edited")
     else:
         records = [json.loads(line) for line in path.read_text(encoding="utf-8").splitlines()]
         table = pd.DataFrame([record for record in records if record["type"] == "score"])

@@ -42,7 +42,7 @@ def match_labels(scores: Columns, labels: Columns, column: str | None = None) ->
 
     Labels with a start and an end mark all that lies between, and leave the rest normal.
     """
-    if (periods := _periods(labels)) is not None:
+    if (periods := _periods(labels, scores.times is not None and are_dates(scores.times))) is not None:
         rows, how = _within(scores, labels, periods), "period"
         named = labels.require("label", column, ()) if column else labels.find(_NAMES)
         truth = np.append(labels.flags(named) if named else np.ones(len(labels)), 0.0)[rows]
@@ -63,14 +63,15 @@ def match_labels(scores: Columns, labels: Columns, column: str | None = None) ->
     return Labels(truth, rows)
 
 
-def _periods(labels: Columns) -> Any:
+def _periods(labels: Columns, are_scores_dated: bool = False) -> Any:
     """Each row's start and end, if the labels list faults and not items."""
     names = [name for name in (labels.find(_STARTS), labels.find(_ENDS)) if name]
     if len(names) < 2:
         return None
     if all(pd.api.types.is_numeric_dtype(labels.cells[name]) for name in names):
         ends = np.stack([labels.numbers(name) for name in names], 1).ravel()
-        return dates.from_numbers(ends, labels.options).seconds.reshape(-1, 2)
+        are_days = are_scores_dated and dates.may_be_excel_days(ends) and np.any(ends % 1)  # whole ones may be indices
+        return dates.from_numbers(ends, labels.options, "excel" if are_days else None).seconds.reshape(-1, 2)
     texts = np.stack([labels.text(name) for name in names], 1).ravel().tolist()
     try:
         ends = dates.from_text(texts, labels.options, lambda position: f"data row {position // 2 + 1}").seconds

@@ -54,6 +54,7 @@ FORMS = {
     "times": lines("timestamp,flow,anomaly", [f"{t},0.5,{y}" for *_, t, y in ROWS[::-1]]),
     "frame names": lines("file,label", [f"cam_{t[:-1].replace(':', '-')}.png,{y}" for *_, t, y in ROWS[::-1]]),
     "periods": lines("start,end", [f"{TIMES[1]},{TIMES[2]}", f"{TIMES[6]},{TIMES[7]}"]),
+    "periods as Excel's days": lines("start,end", ["45322.00069444,45322.00138889", "45323.00138889,45323.00208333"]),
     "periods by index": lines("source,start,end", ["a.npz,1,2", "b.npz,2,3"]),
 }
 
@@ -117,6 +118,7 @@ def test_our_alarms_are_never_taken_for_labels(cli, evaluate):
         (IN_ORDER.replace("0", "-1"), [], "holds '-1'"),
         ("source,index,label\nelsewhere/a.npz,0,1\n", [], "No label"),
         ("source,label\nx/run/a.npz,0\ny/run/a.npz,1\n", [], "tell them apart"),
+        (IN_ORDER.replace("1", "maybe", 1), [], "'maybe' is not a number"),
         ("a,b\n0,1\n", [], "--label-column"),
         ("start,end\n3,1\n", [], "ends before it starts"),
         (IN_ORDER, ["--by", "phase"], "Unknown group 'phase'"),

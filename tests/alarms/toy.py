@@ -1,8 +1,8 @@
 """A detector small enough to leave the commands as the only thing under test."""
 
 import numpy as np
-from forecastad_jax.data.channels import match_channels
 
+from forecastad_jax.data.channels import match_channels
 from forecastad_jax.detectors.base import Detector, HeldOut
 from forecastad_jax.errors import InputError
 from forecastad_jax.evaluation.evidence import Evidence, Image, Plot

@@ -161,4 +161,4 @@ def test_the_authors_pickles_count_milliseconds():
 
 def test_frame10_follows_frame9():
     names = [Path(name) for name in ("frame2", "Frame9", "frame10", "frame10b", "run1/9", "run1/10", "run10/1")]
-    assert sorted(names[::-1], key=natural_key) == names
+    assert sorted(names[3:] + names[:3], key=natural_key) == names

@@ -91,7 +91,8 @@ MASK = np.arange(90) % 7 == 0
 KEYS = [
     3, -1, slice(None), slice(80, 5, -7), slice(4, 4), [5, 89, 5, 0], np.array([[3, 40], [41, 2]]), MASK, (),
     (5, 2), (slice(3, 9), slice(2, 4)), (..., 0), (None, 2), ([1, 50], [2, 3], [4, 5]), ([1, 50], slice(None), [4, 5]),
-    (5, slice(None), [1, 2]), (MASK, 1), (np.array([[3], [50]]), [1, 2]), (slice(None, None, 9), ..., [1, 2]), FRAMES > 2,
+    (5, slice(None), [1, 2]), (MASK, 1), (np.array([[3], [50]]), [1, 2]),
+    (slice(None, None, 9), ..., [1, 2]), FRAMES > 2,
 ]  # fmt: skip
 
 

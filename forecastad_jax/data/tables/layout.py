@@ -117,7 +117,7 @@ def _heading_row(
             is_named = texts > values or _are_numbered(cells, body) or (texts == values and not is_value(cells[0]))
             is_repeated = any(cells[column] == row[column] != "" for row in body for column in _texts(cells, row))
             if is_named and not is_repeated:
-                candidates.append((not values, not _are_units(cells), min(len(set(names)), width), position))
+                candidates.append((not values, not are_units(cells), min(len(set(names)), width), position))
     if candidates:
         return max(candidates)[-1]
     if start and _names_split_numbers(sample[start - 1], body, width):
@@ -136,6 +136,8 @@ def _names_split_numbers(cells: Sequence[str], body: list[list[str]], width: int
 
 
 def _may_be_mistyped(cells: Sequence[str], valued: Sequence[int], body: list[list[str]]) -> bool:
+    if len(cells) == 1:
+        return bool(re.search(r"(?:^|\s)[+-]?\d+[.,]\d+(?:\s|$)", cells[0]))
     values, texts = _count(cells, valued)
     return values == texts > 0 and bool(re.search(r"\d", cells[0])) and not _are_numbered(cells, body)
 
@@ -153,7 +155,8 @@ def _are_numbered(cells: Sequence[str], body: list[list[str]]) -> bool:
     return are_whole and are_distinct and 2 * sum(bool(re.search("[.,]", cell)) for cell in below) > len(below)
 
 
-def _are_units(cells: Sequence[str]) -> bool:
+def are_units(cells: Sequence[str]) -> bool:
+    """Whether the row looks like the units of a header above it."""
     return 2 * sum(bool(_UNIT.fullmatch(cell.lower())) for cell in cells) > len(cells) or any(
         re.fullmatch(r"\[.*\]|°.", cell) for cell in cells
     )
@@ -161,9 +164,9 @@ def _are_units(cells: Sequence[str]) -> bool:
 
 def _is_subheading(cells: Sequence[str], valued: Sequence[int], heading: Sequence[str]) -> bool:
     values, texts = _count(cells, valued)
-    is_rule = all(re.fullmatch(r"[-=]{3,}", cell) for cell in cells)
+    is_rule = all(re.fullmatch(r"[-=]{3,}" if len(cells) == 1 else r"[-=]*", cell) for cell in cells)
     has_unit = any(re.fullmatch(r"\[.*\]|\(\D*\)", cell) for cell in cells)
-    return is_rule or (not values and (has_unit or (texts > 0 and (len(heading) > 1 or _are_units(cells)))))
+    return is_rule or (not values and (has_unit or (texts > 0 and (len(heading) > 1 or are_units(cells)))))
 
 
 def _is_summary(cells: Sequence[str]) -> bool:
@@ -173,7 +176,7 @@ def _is_summary(cells: Sequence[str]) -> bool:
 def _is_footer(cells: Sequence[str], valued: Sequence[int]) -> bool:
     values, texts = _count(cells, valued)
     first = next((cell for cell in cells if cell), "")
-    if _is_summary(cells) and (texts or not cells[0]):
+    if _is_summary(cells) and (texts or not cells[0] or re.search("total|sum|gesamt", first.lower())):
         return True
     is_prose = is_text(first) and bool(re.search(r"[^\d\s.,:/+-]{3}", first)) and (len(valued) > 1 or " " in first)
     return bool(valued) and not values and is_prose and sum(map(bool, cells)) == 1

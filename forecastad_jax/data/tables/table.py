@@ -247,7 +247,7 @@ def _unit_of(name: str, column: Float64[np.ndarray, " rows"]) -> str | None:
     if match and _UNITS.get(match["unit"], match["unit"]):
         return _UNITS.get(match["unit"], match["unit"])
     known = column[np.isfinite(column)]
-    if not len(known) or known.min() < 25569 or known.max() > 73050:  # the years 1970 to 2099
+    if not dates.may_be_excel_days(known):
         return None
     are_seconds = np.allclose(known * dates.DAY, np.round(known * dates.DAY), rtol=0, atol=0.05)
     is_date = "dat" in plain_name(name) or (are_seconds and not np.allclose(known, known.round(4), rtol=0, atol=1e-9))

@@ -43,7 +43,7 @@ def read_text(path: Path, options: ReadOptions) -> tuple[str, tuple[str, ...]]:
             raise InputError(f"byte {error.start} is not {encoding}; it is truncated, or needs --encoding.") from None
         text = _decode_legacy(content)
         notes.append("Bytes that are not UTF-8 were read as Windows-1252; pass --encoding if names look wrong.")
-    if "\0" in text:
+    if "\0" in text and "\0" in (text := re.sub(r'(?<=[^\W\d])\0+(?=[,;\t|"\r\n])', "", text)):  # padded words
         raise InputError("it holds zero bytes, so it is not text, or was cut off by a crash; export it again.")
     text = text.replace("\ufeff", "").replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
     return text.removesuffix("\x1a"), tuple(notes)
@@ -82,6 +82,8 @@ def split_rows(text: str, separator: str) -> Iterator[tuple[int, list[str]]]:
     """Each row's line number and trimmed cells. A space stands for any run of blanks."""
     if separator == " ":
         text = re.sub(r"(?m)^[ \t]+|[ \t]+$|(?<=^#) +", "", text).replace("\t", " ")
+    elif separator == ONE_COLUMN:
+        text = re.sub(r"(?m)^[ \t]+$", "", text)
     reader, line = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True), 1
     try:
         for row in reader:
