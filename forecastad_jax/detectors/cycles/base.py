@@ -1,7 +1,6 @@
 """What the detectors for cycles share: layouts, preprocessing, held-out splits, windows and evidence."""
 
 import dataclasses
-import itertools
 import logging
 import math
 import os
@@ -10,7 +9,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Float
 
 from forecastad_jax.data.channels import match_channels
 from forecastad_jax.data.checks import check_units, require_finite, summarise
@@ -26,6 +25,7 @@ from forecastad_jax.detectors.cycles.evidence import describe
 from forecastad_jax.detectors.cycles.layouts import FEWEST_CYCLES
 from forecastad_jax.detectors.cycles.preprocessing import BATCH, Cycles, Features, Inputs, Preprocessing
 from forecastad_jax.detectors.cycles.splitting import Indices, Split, split
+from forecastad_jax.detectors.cycles.windows import training_windows, window_steps
 from forecastad_jax.errors import InputError
 from forecastad_jax.evaluation.evidence import Evidence
 from forecastad_jax.training.batching import map_batches
@@ -34,8 +34,6 @@ from forecastad_jax.training.loop import Trainer
 log = logging.getLogger(__name__)
 
 _DEFAULT_WINDOW = 64
-_SHORTEST_SERIES = 4  # in windows: one each to fit, to stop and to calibrate on, none overlapping, and room to slide
-_MOST_WINDOW_VALUES = 10_000_000
 _FEW = 8  # the batch for single cycles and streams
 _VALIDATION_SHARE = 0.15
 _MOST_CALIBRATION_SHARE = 0.25
@@ -153,7 +151,7 @@ class CycleDetector(Detector):
         preprocessing = Preprocessing.choose(self.config, lengths, stacks[0].shape[2])
         random = np.random.default_rng(self.seed)
         if window:
-            starts, selected = _training_windows(stacks, window, preprocessing, random, first.name)
+            starts, selected = training_windows(stacks, window, preprocessing, random, first.name)
         else:
             starts, selected = np.arange(len(lengths)), np.concatenate([preprocessing.select(s) for s in stacks])
             if len(starts) < FEWEST_CYCLES:
@@ -218,16 +216,10 @@ class CycleDetector(Detector):
         items = np.arange(cycles.shape[1] if window else len(cycles)) if chosen is None else chosen
         if window is None:
             return self._whole(len(items), lambda rows: preprocessing.select(cycles[items[rows]]))
-        whole = self._whole(
-            len(items), lambda rows: preprocessing.select(cycles[0, _window_steps(items[rows], window)])
+        whole = self._whole(len(items), lambda rows: preprocessing.select(cycles[0, window_steps(items[rows], window)]))
+        return Items(
+            len(items), lambda rows: whole.fetch(rows)._replace(known=preprocessing.known(items[rows], window))
         )
-        ends = preprocessing.ends(window)
-
-        def fetch(rows: Indices) -> Batch:
-            known = np.searchsorted(ends, items[rows], side="right") * preprocessing.channels
-            return whole.fetch(rows)._replace(known=known.astype(np.int32))
-
-        return Items(len(items), fetch)
 
     def _map(self, kernel: Callable[[Batch], Any], items: Items) -> Any:
         return map_batches(kernel, items.fetch, items.length, _FEW if items.length <= _FEW else BATCH)
@@ -292,26 +284,3 @@ def _require_channels(cycles: Cycles, expected: int, name: str, whose: str) -> N
             f"{name}: it has {cycles.shape[2]} channels, and {whose} {expected}; choose them with --columns, or "
             "check --layout."
         )
-
-
-def _window_steps(ends: Indices, window: int) -> Int[np.ndarray, "windows window"]:
-    """The steps of the windows that end at `ends`. One that is not full yet holds its last step."""
-    return np.minimum(np.maximum(ends - window + 1, 0)[:, None] + np.arange(window), ends[:, None])
-
-
-def _training_windows(
-    stacks: list[Cycles], window: int, preprocessing: Preprocessing, random: np.random.Generator, name: str
-) -> tuple[Indices, Inputs]:
-    """The starts, in the joined series, and the selected points of windows that lie within one recording."""
-    edges = np.cumsum([0, *(stack.shape[1] for stack in stacks)])
-    starts = np.concatenate([np.arange(first, end - window + 1) for first, end in itertools.pairwise(edges)])
-    if len(starts) < FEWEST_CYCLES or starts[-1] - starts[0] + 1 < (_SHORTEST_SERIES - 1) * window:
-        raise InputError(
-            f"{name}: {len(starts)} windows of {window} steps are too few; give a series of at least "
-            f"{max(_SHORTEST_SERIES * window, window + FEWEST_CYCLES)} steps, or lower `window`."
-        )
-    most = max(2000, _MOST_WINDOW_VALUES // (window * preprocessing.channels))
-    if len(starts) > most:  # at random, since a stride could fall in step with a period
-        starts = np.sort(random.choice(starts, most, replace=False))
-    series = np.concatenate([stack[0] for stack in stacks])
-    return starts, preprocessing.select(series[starts[:, None] + np.arange(window)])

@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import logging
+import math
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -14,8 +15,9 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 from flows import Bijection, Chain, Flow, SinhArcsinh, Triangular, fit_regimes
 from flows.flow import log_terms
 from forecastad_jax.detectors.cycles.base import Batch, Training
-from forecastad_jax.detectors.cycles.preprocessing import BATCH, Preprocessing
-from forecastad_jax.detectors.cycles.splitting import Split
+from forecastad_jax.detectors.cycles.distance import fit_distance, with_distance
+from forecastad_jax.detectors.cycles.preprocessing import BATCH, Features, Preprocessing
+from forecastad_jax.detectors.cycles.splitting import Indices, Split
 from forecastad_jax.training.batching import map_batches
 from forecastad_jax.training.loop import Examples, Schedule, Trainer
 
@@ -24,15 +26,18 @@ log = logging.getLogger(__name__)
 Params = dict[str, Any]
 Rows = Float[Array, "cycles dimension"]
 
+_TYPICAL = 4 * BATCH
+_ORDINARY = 0.95  # the share of typical cycles that says what is usual, so that a few odd ones do not
 _TAILS = Schedule(
     epochs=8, batch_size=64, learning_rate=0.1, learning_rate_decay="cosine", clip_norm=1.0, steps_per_epoch=25
 )
 
 
 class Evaluation(NamedTuple):
-    """Negative log-likelihoods, their excess over that of normal cycles feature by feature, and the noise."""
+    """What the model makes of cycles. `surprise` is each feature's cost above its usual one, in nats."""
 
     scores: Float[Array, " cycles"]
+    log_prob: Float[Array, " cycles"]
     surprise: Rows
     noise: Rows
 
@@ -63,7 +68,7 @@ class Density:
         if not self.regimes:
             return None, 0.0
         choices, log_shares = jnp.eye(self.regimes), jnp.log(model["shares"])
-        best = jnp.zeros(len(x), jnp.int32)
+        best = jnp.zeros(x.shape[0], jnp.int32)
         if self.regimes > 1:
             whiten = functools.partial(self._flow(Triangular()).to_noise, model["gaussian"])
             noise, centres = whiten(x, choices[0])[0], whiten(model["gaussian"]["means"], choices[0])[0]
@@ -80,7 +85,12 @@ class Density:
         flow, params = self._whole(model)
         noise, log_det = flow.to_noise(params, x, regime)
         surprise = jnp.where(is_known, -log_terms(noise, log_det) - model["usual"][None], 0)
-        return Evaluation(surprise.sum(1) + model["usual"].sum() - log_share, surprise, noise)
+        log_prob = log_share - surprise.sum(1) - model["usual"].sum()
+        scores = -log_prob
+        if "distance" in model:
+            residuals = x - jnp.dot(jnp.asarray(regime), model["gaussian"]["means"], precision="highest")
+            scores, surprise = with_distance(model["distance"], residuals, is_known, scores, surprise)
+        return Evaluation(scores, log_prob, surprise, noise)
 
     @functools.partial(jax.jit, static_argnums=0)
     def generate(self, model: Params, key: PRNGKeyArray, numbers: Int[Array, " cycles"]) -> Rows:
@@ -118,37 +128,67 @@ def fit_density(
     training: Training,
     trainer: Trainer,
     schedule: Schedule,
+    *,
     most_regimes: int,
+    distance: bool,
 ) -> tuple[Params, dict[str, Any]]:
     """The weights of a `Density`, and facts about the fit. `most_regimes` 0 leaves out the closed-form start."""
+    random, dimension = np.random.default_rng(trainer.seed), preprocessing.dimension
     # Noise of the size of a sensor's step spreads each repeated value out, or its density could grow without bound.
-    jitter = np.random.default_rng(trainer.seed).standard_normal(training.features.shape, np.float32)
-    x, regimes = training.features + jitter * training.resolution.astype(np.float32), None
-    model: Params = {}
-    facts: dict[str, Any] = {"regimes": 0}
-    log_det = np.zeros(x.shape[1], np.float32)
+    jitter = random.standard_normal(training.features.shape, np.float32) * training.resolution.astype(np.float32)
     if most_regimes:
-        start = fit_regimes(x, preprocessing.channels, most_regimes)
-        facts = {"regimes": len(start.shares), "gaussian": start.structure._asdict()}
-        log.info(
-            "Gaussian start: %d regimes, %d lags, %d factors, shrinkage %g.", len(start.shares), *start.structure[1:]
-        )
-        regimes = np.eye(len(start.shares), dtype=np.float32)[start.labels]
-        tails, everything = Flow(SinhArcsinh(), x.shape[1], len(start.shares)), np.arange(len(x))
-        # A handful of weights cannot overfit, so they see the examples that stop the network too.
-        rows = Split(everything, everything[: 4 * BATCH])
-        weights, _ = _train("tails", tails, (start.noise, regimes), rows, trainer, _TAILS)
-        model = {"gaussian": start.params, "shares": start.shares, "tails": weights}
-        x, log_dets = _whiten(tails, weights, (start.noise, regimes))
-        log_det = log_dets.mean(0) - start.params["log_scale"]
-    flow = Flow(network, x.shape[1], facts["regimes"])
-    model["network"], gain = _train("flow", flow, (x, regimes), training.validation, trainer, schedule)
-    facts["network_gain"] = gain * x.shape[1]
-    log.info("The network adds %.3g nats a cycle on held-out data.", facts["network_gain"])
-    sample = np.random.default_rng(trainer.seed).permutation(len(x))[:BATCH]
-    terms = log_terms(*_whiten(flow, model["network"], jax.tree.map(lambda a: a[sample], (x, regimes))))
-    model["usual"] = -terms[np.isfinite(terms).all(1)].mean(0) - log_det
-    return model, facts
+        typical = random.permutation(len(jitter))[:_TYPICAL]
+        start = _gaussian_start(training.features, jitter, typical, preprocessing.channels, most_regimes, trainer)
+    else:
+        typical = random.permutation(training.validation.held_out)[:_TYPICAL]
+        start = _Start({}, {"regimes": 0}, (training.features + jitter, None), (training.features[typical], None), 0)
+    flow = Flow(network, dimension, start.facts["regimes"])
+    weights, gain = _train("flow", flow, start.examples, training.validation, trainer, schedule)
+    log.info("The network adds %.3g nats a cycle on held-out data.", gain * dimension)
+    terms = -log_terms(*_whiten(flow, weights, start.typical)) - start.typical_log_det
+    totals = np.nan_to_num(terms.sum(1), nan=np.inf, posinf=np.inf)
+    model = start.model | {"network": weights}
+    model["usual"] = terms[np.argsort(totals)[: math.ceil(_ORDINARY * np.isfinite(totals).sum())]].mean(0)
+    if distance and most_regimes:
+        regimes = start.typical[1]
+        residuals = training.features[typical] - regimes @ model["gaussian"]["means"]
+        scores = totals - regimes @ np.log(model["shares"])
+        model["distance"] = fit_distance(residuals, training.resolution, scores[np.isfinite(scores)])
+    return model, start.facts | {"network_gain": gain * dimension}
+
+
+class _Start(NamedTuple):
+    """The layers before the network, and what they make of the data, as (values, one-hot regimes).
+
+    `typical` are some cycles as new ones would arrive: without jitter, and unseen by the Gaussian fit.
+    """
+
+    model: Params
+    facts: dict[str, Any]
+    examples: tuple[Any, Any]
+    typical: tuple[Any, Any]
+    typical_log_det: Any
+
+
+def _gaussian_start(
+    features: Features, jitter: Features, typical: Indices, channels: int, most_regimes: int, trainer: Trainer
+) -> _Start:
+    fit = fit_regimes(features + jitter, channels, most_regimes)
+    count, gaussian = len(fit.shares), fit.params
+    log.info("Gaussian start: %d regimes, %d lags, %d factors, shrinkage %g.", count, *fit.structure[1:])
+    regimes = np.eye(count, dtype=np.float32)[fit.labels]
+    tails, everything = Flow(SinhArcsinh(), features.shape[1], count), np.arange(len(features))
+    # A handful of weights cannot overfit, so they see the examples that stop the network too.
+    weights, _ = _train("tails", tails, (fit.noise, regimes), Split(everything, typical), trainer, _TAILS)
+    whitened_jitter = (jitter[typical] + jitter[typical] @ gaussian["lower"].T) * np.exp(-gaussian["log_scale"])
+    plain, log_det = _whiten(tails, weights, (fit.noise[typical] - whitened_jitter, regimes[typical]))
+    return _Start(
+        {"gaussian": gaussian, "shares": fit.shares, "tails": weights},
+        {"regimes": count, "gaussian": fit.structure._asdict()},
+        (_whiten(tails, weights, (fit.noise, regimes))[0], regimes),
+        (plain, regimes[typical]),
+        log_det - gaussian["log_scale"],
+    )
 
 
 _to_noise = jax.jit(Flow.to_noise, static_argnums=0)

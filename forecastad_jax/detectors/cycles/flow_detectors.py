@@ -1,4 +1,4 @@
-"""Detectors whose score is a cycle's negative log-likelihood under a flow (Schmidt and Simic 2019)."""
+"""Detectors that score a cycle by its negative log-likelihood under a flow (Schmidt and Simic 2019)."""
 
 import functools
 import math
@@ -7,12 +7,14 @@ from collections.abc import Mapping
 from typing import Any, ClassVar, Self
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from flax.errors import FlaxError
-from jaxtyping import Float
+from jaxtyping import Array, Float
 
 import flows
 from forecastad_jax.data.reading import Data
+from forecastad_jax.detectors.base import Program
 from forecastad_jax.detectors.config import Setting, build_config, count, flag, positive, training_settings
 from forecastad_jax.detectors.cycles.base import (
     CYCLE_SETTINGS,
@@ -25,6 +27,7 @@ from forecastad_jax.detectors.cycles.base import (
 from forecastad_jax.detectors.cycles.density import Density, fit_density
 from forecastad_jax.detectors.cycles.preprocessing import Features, on_device
 from forecastad_jax.detectors.cycles.user_flows import find_flow
+from forecastad_jax.detectors.cycles.windows import window_steps
 from forecastad_jax.errors import InputError
 from forecastad_jax.training.batching import map_batches
 from forecastad_jax.training.loop import Schedule, Trainer
@@ -36,11 +39,13 @@ _SETTINGS = {
     "early_stopping_patience": count(6),
     "gaussian_start": flag(True),
     "max_regimes": count(32),
+    "distance": flag(True),
 }
-# The paper's copy has lost its learning rate, weight decay and batch size; these are those of the code that it cites.
+# The paper's copy has lost its learning rate, weight decay and batch size; these are our choice.
 _PAPER = {
     **PAPER_PREPROCESSING,
     "gaussian_start": False,
+    "distance": False,
     "batch_size": 100,
     "learning_rate": 1e-3,
     "learning_rate_decay": "none",
@@ -82,7 +87,15 @@ class FlowDetector(CycleDetector):
             steps = int(np.clip(rows // batch_size, *_STEPS_PER_EPOCH))
         schedule = Schedule.from_config(config, batch_size=batch_size, steps_per_epoch=steps)
         network, most_regimes = self._network(self.facts["sizes"]), config.max_regimes * config.gaussian_start
-        model, facts = fit_density(self._preprocessing, network, training, trainer, schedule, most_regimes)
+        model, facts = fit_density(
+            self._preprocessing,
+            network,
+            training,
+            trainer,
+            schedule,
+            most_regimes=most_regimes,
+            distance=config.distance,
+        )
         self.facts |= facts
         return model
 
@@ -96,10 +109,37 @@ class FlowDetector(CycleDetector):
     def _surprise(self, items: Items) -> Features:
         return self._evaluate(items, "surprise")
 
+    def _program(self, length: Any) -> Program:
+        density, window, params = self._density, self.facts["window"], jax.device_get(self.params)
+        preprocessing, scaling = density.preprocessing, params["scaling"]
+
+        def score(values: Array) -> Array:
+            if window:
+                steps = jnp.arange(values.shape[0])
+                cycles = values.reshape(values.shape[0], -1)[window_steps(steps, window)]
+                known = preprocessing.known(steps, window)
+            else:
+                cycles = values.reshape(*values.shape[:2], -1)
+                known = jnp.full(values.shape[0], preprocessing.dimension)
+            batch = Batch(preprocessing.normalise(scaling, preprocessing.select(cycles)), known)
+            scores = density.evaluate(on_device(scaling), params["model"], batch).scores
+            return jnp.where(jnp.isfinite(cycles).all((1, 2)), scores, jnp.nan)
+
+        shape = (length, *self.facts["item_shape"])
+        return Program(score, {"series" if window else "cycles": jax.ShapeDtypeStruct(shape, np.float32)})
+
+    def _of_data(self, data: Data, field: str) -> Any:
+        self._require_fitted()
+        return np.concatenate([self._evaluate(self._items(self._cycles(r)), field) for r in self.read(data)])
+
+    def log_prob(self, data: Data) -> Float[np.ndarray, " items"]:
+        """The log-density of each cycle's or window's standardised features; -inf for one too wild to evaluate."""
+        values = self._of_data(data, "log_prob")
+        return np.where(np.isfinite(values), values, -np.inf)
+
     def to_noise(self, data: Data) -> Features:
         """What the flow makes of each cycle or window: white noise of variance 1, if it is normal."""
-        self._require_fitted()
-        return np.concatenate([self._evaluate(self._items(self._cycles(r)), "noise") for r in self.read(data)])
+        return self._of_data(data, "noise")
 
     def sample(self, number: int, seed: int = 0) -> Float[np.ndarray, "cycles points *channels"]:
         """New normal cycles or windows in the data's own units, at the points that the preprocessing keeps."""
@@ -119,7 +159,8 @@ class MAFDetector(FlowDetector):
     """A masked autoregressive flow.
 
     The default departs from the paper: it starts from Gaussians fitted in closed form, sizes its networks by the data,
-    and runs every layer forwards in time, so that each point's surprise depends on earlier points only.
+    runs every layer forwards in time, so that each point's surprise depends on earlier points only, and lets the
+    `distance` from the mean raise the score.
     """
 
     name = "maf"

@@ -9,7 +9,7 @@ import logging
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -25,6 +25,7 @@ Cycles = Real[np.ndarray, "cycles length channels"]
 Inputs = Float[np.ndarray, "cycles inputs"]
 Features = Float[np.ndarray, "cycles dimension"]
 Scaling = dict[str, Any]
+AnyArray = TypeVar("AnyArray", np.ndarray, Array)  # on the host, or traced for `export`
 
 BATCH = 512
 _FINEST = 1e-4  # of a channel's spread: detail below this is not modelled
@@ -114,39 +115,45 @@ class Preprocessing:
         last = (self.points // 2 if self.spectrum else self.points) - 1
         return np.minimum(np.arange(self.positions * self.pool), last).reshape(-1, self.pool)
 
-    def ends(self, length: int) -> Float[np.ndarray, " positions"]:
-        """The last point of a cycle that each position depends on."""
-        places = self.places(length)
-        return np.full(self.positions, places[-1]) if self.spectrum else places[self.groups()[:, -1]]
+    def known(self, steps: Int[AnyArray, " windows"], window: int) -> Int[AnyArray, " windows"]:
+        """How many leading features are settled in the windows that end at these steps of a series."""
+        xp, places = steps.__array_namespace__(), self.places(window).astype(np.int32)
+        ends = np.full(self.positions, places[-1]) if self.spectrum else places[self.groups()[:, -1]]
+        return (xp.sum(steps[:, None] >= ends[None], axis=1) * self.channels).astype(np.int32)
 
-    def select(self, cycles: Cycles) -> Float[np.ndarray, "cycles inputs"]:
+    def select(self, cycles: Real[AnyArray, "cycles length channels"]) -> Float[AnyArray, "cycles inputs"]:
         """Each cycle's duration, if it is a feature, and its chosen points, still in their own units."""
-        length = cycles.shape[1]
+        xp, (count, length, _) = cycles.__array_namespace__(), cycles.shape
         before, share = np.divmod(self.places(length), 1)
-        chosen = cycles[:, before.astype(int)].astype(np.float64)
+        chosen = cycles[:, before.astype(int)].astype(float)
         if share.any():
             following = cycles[:, np.minimum(before.astype(int) + 1, length - 1)]
-            chosen = chosen * (1 - share[:, None]) + following * share[:, None]
+            chosen = chosen * (1 - share[None, :, None]) + following * share[None, :, None]
         duration = math.log((min(length, self._span) if self.crop_at else length) / self._span)
-        return np.hstack([np.full((len(cycles), self.durations), duration), chosen.reshape(len(cycles), -1)])
+        return xp.hstack([xp.full((count, self.durations), duration), chosen.reshape(count, -1)])
 
-    def normalise(self, scaling: Scaling, selected: Inputs) -> Inputs:
+    def normalise(
+        self, scaling: Scaling, selected: Float[AnyArray, "cycles inputs"]
+    ) -> Float[AnyArray, "cycles inputs"]:
         """What the kernels take: float32, with each channel's level and spread taken out."""
-        level = np.pad(np.tile(scaling["level"], self.points), (self.durations, 0))
-        spread = np.pad(np.tile(scaling["spread"], self.points), (self.durations, 0), constant_values=1)
+        level = np.pad(np.tile(scaling["level"], self.points), (self.durations, 0))[None]
+        spread = np.pad(np.tile(scaling["spread"], self.points), (self.durations, 0), constant_values=1)[None]
+        rounded = level.astype(
+            selected.dtype
+        )  # an exported model has float32 only, and takes the level out in two parts
         with np.errstate(over="ignore"):
-            return np.clip((selected - level) / spread, -1e30, 1e30).astype(np.float32)
+            return ((selected - rounded - (level - rounded)) / spread).clip(-1e30, 1e30).astype(np.float32)
 
     def features(self, scaling: Scaling, inputs: Float[Array, "cycles inputs"]) -> Float[Array, "cycles dimension"]:
         """The standardised features, ordered by time or frequency and then by channel."""
-        values = inputs[:, self.durations :].reshape(len(inputs), self.points, self.channels)
+        values = inputs[:, self.durations :].reshape(inputs.shape[0], self.points, self.channels)
         if self.spectrum:
             taper = np.hanning(self.points).astype(np.float32)
             amplitudes = jnp.abs(jnp.fft.rfft((values - values.mean(1, keepdims=True)) * taper[None, :, None], axis=1))
             values = jnp.log(amplitudes[:, 1:] + scaling["resolution"][None, None] * np.linalg.norm(taper))
         if self.pool > 1:
             values = values[:, self.groups()].mean(2)
-        flat = jnp.hstack([inputs[:, : self.durations], values.reshape(len(inputs), -1)])
+        flat = jnp.hstack([inputs[:, : self.durations], values.reshape(inputs.shape[0], -1)])
         return (flat - scaling["mean"][None]) / scaling["scale"][None]
 
     def restore(self, scaling: Scaling, features: Features) -> Float[np.ndarray, "cycles positions channels"]:
@@ -189,7 +196,7 @@ def on_device(scaling: Scaling) -> Scaling:
 
 
 def _rounding_error(values: Float[np.ndarray, " values"]) -> float:
-    """The standard deviation of rounding to the usual gap between distinct values: about 0 unless they are quantised."""
+    """The standard deviation of rounding to the usual gap between distinct values: about 0 unless quantised."""
     if len(values) > _VALUES_FOR_RESOLUTION:
         values = np.random.default_rng(0).choice(values, _VALUES_FOR_RESOLUTION)
     gaps = np.diff(np.unique(values))
