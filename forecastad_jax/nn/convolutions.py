@@ -64,7 +64,7 @@ def _conv_pool_on_cpu(images: Array, kernel: Array) -> Pooled:
     _, height, width, channels = images.shape
     if max(height, width) <= 8:
         return _pool(_convolve_by_patches(images, kernel, 2))
-    if channels > 1 and height == width and height % 8 == 0 and images.dtype == jnp.float32:
+    if channels > 1 and height == width >= 32 and height % 8 == 0 and images.dtype == jnp.float32:
         return _conv_pool_by_winograd(images, kernel)
     return _conv_pool_in_cache(images, kernel)
 

@@ -83,7 +83,9 @@ class Run:
         stored: checkpoints.Stages = []
         if checkpoints.existing(self._folder / CHECKPOINTS):
             if not resume:
-                raise InputError(f"{self._folder} holds the checkpoints of an earlier run; resume it, or remove the folder.")
+                raise InputError(
+                    f"{self._folder} holds the checkpoints of an earlier run; resume it, or remove the folder."
+                )
             if changed := differences(self._folder, self._identity):
                 raise InputError(
                     f"The run in {self._folder} differs in {', '.join(changed)}; resume it as it was, or remove the folder."
@@ -127,7 +129,9 @@ class Run:
             leaves, structure = jax.tree.flatten(start)
             stored = self._stored[len(self._stages)]
             if list(map(np.shape, stored)) != list(map(np.shape, leaves)):
-                raise InputError(f"The checkpoints in {self._folder} do not fit this release's model; remove the folder.")
+                raise InputError(
+                    f"The checkpoints in {self._folder} do not fit this release's model; remove the folder."
+                )
             start = jax.tree.unflatten(structure, stored)
         self._stages.append(start)
         self._in_stage = True

@@ -1,0 +1,108 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from forecastad_jax.nn import convolutions
+from forecastad_jax.nn.autoencoder import SIZES, Decoder, Encoder
+from forecastad_jax.nn.layers import depth_to_space, space_to_depth, upsample
+from forecastad_jax.nn.lstm import WindowLSTM
+from forecastad_jax.nn.time_encoding import encode_time
+
+
+def normal(*shape, seed=0):
+    return jnp.asarray(np.random.default_rng(seed).normal(size=shape), jnp.float32)
+
+
+def assert_same_with_gradients(fast, plain, *arguments):
+    def evaluate(function):
+        def total(*inputs):
+            outputs = function(*inputs)
+            return sum(jnp.sin(leaf / 7).sum() for leaf in jax.tree.leaves(outputs)), outputs
+
+        return jax.tree.leaves(jax.jit(jax.grad(total, (0, 1), has_aux=True))(*arguments)) + jax.tree.leaves(
+            jax.jit(function)(*arguments)
+        )
+
+    for actual, expected in zip(evaluate(fast), evaluate(plain), strict=True):
+        np.testing.assert_allclose(actual, expected, atol=2e-4 * np.abs(expected).max())
+
+
+@pytest.mark.parametrize(("size", "channels"), [(64, 1), (32, 3), (16, 3), (8, 3), (4, 3), (1, 3)])
+def test_conv_pool_equals_the_plain_layer(size, channels):
+    arguments = normal(3, size, size, channels), normal(5, 5, channels, 4, seed=1)
+    assert_same_with_gradients(convolutions.conv_pool, convolutions.plain_conv_pool, *arguments)
+
+
+@pytest.mark.parametrize(("size", "factor"), [(2, 2), (4, 4), (16, 4)])
+def test_upsample_conv_equals_enlarging_first(size, factor):
+    assert_same_with_gradients(
+        lambda images, kernel: convolutions.upsample_conv(images, kernel, factor),
+        lambda images, kernel: convolutions.convolve(upsample(images, factor), kernel, 1),
+        *(normal(2, size, size, 3), normal(5, 5, 3, 2, seed=1)),
+    )
+
+
+@pytest.mark.parametrize("platform", ["cuda", "tpu"])
+def test_accelerators_get_the_plain_convolution(platform):
+    lowered = jax.jit(convolutions.conv_pool).trace(normal(2, 64, 64, 3), normal(5, 5, 3, 4))
+    text = lowered.lower(lowering_platforms=(platform,)).as_text()
+    assert text.count("stablehlo.convolution") == 1 and "while" not in text and "dot_general" not in text
+
+
+def test_the_encoder_equals_the_papers_order_of_layers():
+    images, encoder = normal(4, 64, 64), Encoder(8)
+    shapes = jax.eval_shape(lambda: encoder.init(jax.random.key(0), images, False))
+    variables = jax.tree.map(lambda leaf: normal(*leaf.shape) / 10, shapes)
+
+    def standardised(values):
+        axes = tuple(range(values.ndim - 1))
+        return (values - values.mean(axes, keepdims=True)) / jnp.sqrt(values.var(axes, keepdims=True) + 1e-4)
+
+    def plain(params):
+        values = images[..., None]
+        for number in range(4):
+            values = jax.nn.leaky_relu(standardised(convolutions.convolve(values, params[f"kernel_{number}"], 2)))
+            if (half := values.shape[1] // 2) > 0:
+                values = values.reshape(4, half, 2, half, 2, -1).max((2, 4))
+        return standardised(values.reshape(4, -1) @ params["Dense_0"]["kernel"])
+
+    actual, _ = jax.jit(lambda known: encoder.apply(known, images, True, mutable=["batch_stats"]))(variables)
+    np.testing.assert_allclose(actual, jax.jit(plain)(variables["params"]), atol=2e-3)
+
+
+@pytest.mark.parametrize("size", SIZES)
+def test_the_autoencoder_fits_each_size(size):
+    key = jax.random.key(0)
+    latents, _ = jax.eval_shape(lambda: Encoder().init_with_output(key, jnp.zeros((2, size, size)), False))
+    images, _ = jax.eval_shape(lambda: Decoder(size).init_with_output(key, jnp.zeros(latents.shape), False))
+    assert (latents.shape, images.shape) == ((2, 128), (2, size, size))
+
+
+def test_depth_to_space_undoes_space_to_depth():
+    images = normal(2, 6, 9, 2)
+    np.testing.assert_array_equal(depth_to_space(space_to_depth(images, 3), 3), images)
+
+
+def test_the_lstm_equals_a_loop_over_each_window():
+    items, windows, lstm = normal(7, 5), jnp.array([[0, 0, 1], [2, 3, 4], [4, 5, 6]]), WindowLSTM(2, 6, 4)
+    actual, variables = jax.jit(lstm.init_with_output)(jax.random.key(0), items, windows)
+    params = jax.device_get(variables["params"])
+    for window, result in zip(windows, actual, strict=True):
+        values = np.asarray(items[window])
+        for layer in range(2):
+            output, memory, outputs, dense = np.zeros(4), np.zeros(6), [], params[f"input_{layer}"]
+            for value in values:
+                gates = np.split(value @ dense["kernel"] + dense["bias"] + output @ params[f"recurrent_{layer}"], 4)
+                admit, keep, _, emit = 1 / (1 + np.exp(-np.array(gates)))
+                memory = keep * memory + admit * np.tanh(gates[2])
+                output = (emit * np.tanh(memory)) @ params[f"projection_{layer}"]
+                outputs.append(output)
+            values = outputs
+        np.testing.assert_allclose(result, values[-1], atol=1e-6)
+
+
+def test_the_time_code_runs_over_timescales_from_1_to_1000():
+    angles = np.array([[60.0, 6.0, 0.6, 0.06]])
+    expected = np.concatenate([np.sin(angles), np.cos(angles)], axis=1)
+    np.testing.assert_allclose(encode_time(jnp.array([60.0]), 8), expected, atol=1e-5)
