@@ -21,6 +21,7 @@ class ScalogramAutoencoder(nn.Module):
 
     Attributes:
         linear_ends: Leave out the published activations of the code and the output, which squash negative values.
+        dtype: The type of the matrix products. Weights, codes and reconstructions are float32.
     """
 
     kernel_size: int
@@ -28,6 +29,7 @@ class ScalogramAutoencoder(nn.Module):
     latent_size: int
     leaky_relu_alpha: float
     linear_ends: bool
+    dtype: str = "float32"
 
     @nn.compact
     def __call__(
@@ -49,13 +51,13 @@ class ScalogramAutoencoder(nn.Module):
 
         def encode(total: Array, tile: tuple[Array, Array]) -> tuple[Array, None]:
             pixels, weights = tile
-            hidden = self._leaky(_affine(self._leaky(_affine(pixels, *first)), *second))
-            return _affine(hidden, weights, total), None
+            hidden = self._leaky(self._affine(self._leaky(self._affine(pixels, *first)), *second))
+            return self._affine(hidden, weights, total), None
 
         def decode(tile: tuple[Array, Array]) -> Array:
             weights, bias = tile
-            hidden = self._leaky(_affine(codes, weights.T, bias))
-            return self._end(_affine(self._leaky(_affine(hidden, *third)), *fourth)).reshape(batch, -1)
+            hidden = self._leaky(self._affine(self._leaky(self._affine(codes, weights.T, bias)), *third))
+            return self._end(self._affine(hidden, *fourth)).reshape(batch, -1)
 
         tiled = cells.reshape(batch, tiles, -1).swapaxes(0, 1), to_code.reshape(tiles, -1, latent)
         codes = self._end(jax.lax.scan(encode, jnp.tile(code_bias, (batch, 1)), tiled)[0])
@@ -80,7 +82,7 @@ class ScalogramAutoencoder(nn.Module):
     def _end(self, x: Array) -> Array:
         return x if self.linear_ends else self._leaky(x)
 
-
-def _affine(x: Array, weights: Float[Array, "inputs outputs"], bias: Array) -> Float[Array, "rows outputs"]:
-    """Applied to each run of `inputs` values. A residual is a difference of large numbers, hence the precision."""
-    return jnp.matmul(x.reshape(-1, len(weights)), weights, precision=jax.lax.Precision.HIGHEST) + bias
+    def _affine(self, x: Array, weights: Float[Array, "inputs outputs"], bias: Array) -> Float[Array, "rows outputs"]:
+        """Applied to each run of `inputs` values. A residual is a difference of large numbers, hence the precision."""
+        rows = x.reshape(-1, len(weights)).astype(self.dtype)
+        return jnp.matmul(rows, weights.astype(self.dtype), precision=jax.lax.Precision.HIGHEST) + bias

@@ -5,20 +5,18 @@ each `pool` points. All of that is linear in the window, so it is either one mat
 """
 
 from collections.abc import Sequence
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from flax import struct
 from jaxtyping import Array, Complex, Float
 
 _HIGHEST = jax.lax.Precision.HIGHEST
 _LARGEST_MATRIX = 2**21  # entries; `benchmarks.scalogram_speed transform` shows the FFT winning beyond this
 
 
-@struct.dataclass
-class MatrixTransform:
+class MatrixTransform(NamedTuple):
     """The transform as each input point's contribution to each pixel."""
 
     weights: Float[Array, "window scales columns"]
@@ -28,8 +26,7 @@ class MatrixTransform:
         return jnp.tensordot(windows, self.weights, 1, precision=_HIGHEST)
 
 
-@struct.dataclass
-class FourierTransform:
+class FourierTransform(NamedTuple):
     """The transform as spectra. Keeping one point in `pool` adds up that many bands, so the inverse FFT is short."""
 
     spectra: Complex[Array, "scales pool frequencies"]

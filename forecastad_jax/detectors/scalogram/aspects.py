@@ -7,7 +7,7 @@ The score is the root of the summed squares of the aspects' standard scores, whi
 import functools
 import math
 from dataclasses import dataclass
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,19 +15,17 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
 from forecastad_jax.detectors.scalogram.memory import independent_share
-from forecastad_jax.detectors.scalogram.method import Inspection, Method, batch_size, initial_weights
+from forecastad_jax.detectors.scalogram.method import Inspection, Method, Values, batch_size, initial_weights
 from forecastad_jax.detectors.scalogram.windows import Parts
 from forecastad_jax.nn.scalogram import ScalogramAutoencoder
 from forecastad_jax.nn.wavelets import Transform, ricker_transform
 from forecastad_jax.training.batching import map_batches
 from forecastad_jax.training.loop import Examples, Schedule, Trainer
 
-# The measures below serve both the fit, in NumPy, and the jitted score.
-Values: TypeAlias = Array | np.ndarray
-
 _HIGHEST = jax.lax.Precision.HIGHEST
 _SCALES, _COLUMNS = 8, 16
 _REMEMBERED = 1024  # normal windows that `novelty` compares with
+_LEVEL_LEFT = 0.25  # of its variance, where the other channels count as explaining a level
 _LIMIT = 1e4  # standard deviations; keeps fourth powers within float32
 _QUIET = 0.25  # added to relative amplitudes, so that the logarithm of silence is finite
 # The least spreads, which keep rounding errors from counting in a flat or noise-free channel.
@@ -65,8 +63,8 @@ class Aspects(Method):
         return ricker_transform(self.window, np.geomspace(0.6, self.window / 6, self._divisible(_SCALES)).tolist())
 
     def prepare(
-        self, units: PyTree, windows: Float[np.ndarray, "batch channels window"]
-    ) -> Float[np.ndarray, "batch channels window"]:
+        self, units: PyTree, windows: Float[Values, "batch channels window"]
+    ) -> Float[Values, "batch channels window"]:
         """In standard deviations of the training data. A window is never scaled by its own statistics."""
         with np.errstate(over="ignore"):
             return ((windows - units["mean"]) / units["deviation"]).clip(-_LIMIT, _LIMIT).astype(np.float32)
@@ -94,9 +92,9 @@ class Aspects(Method):
         normal["novelty"] = _usual(distances[:, None])
         normal["measures"] = _usual(_measures(normal, bands, images - rebuilt))
 
-        longest = max(parts.training.stretches, key=len)
-        independent = independent_share(longest) * (parts.training.rows + parts.stopping.rows)
-        normal["freedom"] = np.maximum(independent - 1, 1)[None]
+        longest, rows = max(parts.training.stretches, key=len), parts.training.rows + parts.stopping.rows
+        slow = np.maximum(independent_share(longest) * rows - 1, 1)[None]
+        normal["freedom"] = {"slow": slow, "fast": np.maximum(slow, rows / self.window)}  # each window moves anew
         normal = jax.tree.map(lambda x: x.astype(np.float32), normal)
         return {"units": units, "device": {"weights": weights, "normal": normal}}
 
@@ -131,9 +129,11 @@ class Aspects(Method):
         level = (bands.level - normal["level"]["mean"]) / normal["level"]["deviation"]
         gaps = _gaps_to_nearest(normal["remembered"], _signatures(normal, bands, codes))
         total = gaps.sum(1, keepdims=True)
-        novelty = _excess(normal["novelty"], jnp.sqrt(total)) ** 2 * gaps / jnp.maximum(total, 1e-30)
-        relation = _tempered(relation, normal["freedom"]) * normal["is_explained"]
-        blame = jnp.stack([_tempered(level, normal["freedom"]), amplitude**2, shape**2, relation, novelty], axis=2)
+        novelty = _excess(normal["novelty"], jnp.sqrt(total)) * jnp.sqrt(gaps / jnp.maximum(total, 1e-30))
+        slow, fast = (functools.partial(_tempered, freedom=normal["freedom"][pace]) for pace in ("slow", "fast"))
+        blame = jnp.stack(
+            [slow(level), fast(amplitude), fast(shape), slow(relation) * normal["is_explained"], fast(novelty)], axis=2
+        )
         return Inspection(jnp.sqrt(blame.sum((1, 2))), blame, jnp.asarray(images), rebuilt)
 
 
@@ -183,8 +183,8 @@ def _measures(normal: PyTree, bands: _Bands, errors: Values) -> Float[Values, "b
     """How far off amplitude, shape and relation are. Shape leans on the worst scales, as a fault seldom touches all."""
     loudness = (_loudness(normal, bands) - normal["loudness"]["mean"]) / normal["loudness"]["deviation"]
     by_scale = ((errors / normal["error"]) ** 2).mean(4)
-    course = bands.outline + bands.level[..., None]
-    unexplained = (normal["unexplained"][None, :, :, None] * course[:, None]).sum(2)
+    offsets = (normal["unexplained_level"][None] * bands.level[:, None]).sum(2)
+    unexplained = (normal["unexplained"][None, :, :, None] * bands.outline[:, None]).sum(2) + offsets[..., None]
     measures = (loudness**2).mean(2) ** 0.5, (by_scale**2).mean((2, 3)) ** 0.25, (unexplained**2).mean(2) ** 0.5
     return errors.__array_namespace__().stack(measures, axis=2)
 
@@ -212,10 +212,12 @@ def _distances_to_others(
     apart: int,
 ) -> Float[np.ndarray, " windows"]:
     """Each training window's distance to the nearest remembered one from another time, as new data will find it."""
-    lengths = np.square(signatures).sum(1)
-    squares = lengths[None, kept] - 2 * signatures @ signatures[kept].T
-    squares[np.abs(places[:, None] - places[None, kept]) < apart] = np.inf
-    return np.sqrt(np.maximum(squares.min(1) + lengths, 0))
+    lengths, nearest = np.square(signatures).sum(1), []
+    for block in np.array_split(np.arange(len(signatures)), math.ceil(len(signatures) / _REMEMBERED)):
+        squares = lengths[None, kept] - 2 * signatures[block] @ signatures[kept].T
+        squares[np.abs(places[block, None] - places[None, kept]) < apart] = np.inf
+        nearest.append(squares.min(1))
+    return np.sqrt(np.maximum(np.concatenate(nearest) + lengths, 0))
 
 
 def _excess(usual: PyTree, measures: Values) -> Array:
@@ -245,20 +247,25 @@ def _band_statistics(bands: _Bands) -> dict[str, Any]:
         "lowest": bands.level.min(0, keepdims=True),
         "highest": bands.level.max(0, keepdims=True),
     }
-    return normal | {"loudness": _usual(_loudness(normal, bands), _LEAST_LEVEL)} | _relations(np.asarray(bands.outline))
+    return normal | {"loudness": _usual(_loudness(normal, bands), _LEAST_LEVEL)} | _relations(bands)
 
 
-def _relations(outlines: Float[np.ndarray, "windows channels columns"]) -> dict[str, np.ndarray]:
+def _relations(bands: _Bands) -> dict[str, np.ndarray]:
     """Each channel less its regression on the others, and whether they explain most of it.
 
-    It is fitted on the movements within windows, because any two drifts are correlated.
+    It is fitted on the movements within windows, because any two drifts are correlated. It judges a channel's level
+    too only if it turns out to explain that as well; otherwise it would count harmless drift a second time.
     """
+    outlines, levels = np.asarray(bands.outline), np.asarray(bands.level)
     rows = outlines.transpose(1, 0, 2).reshape(outlines.shape[1], -1).astype(np.float64)
     covariance = rows @ rows.T / rows.shape[1]
     variance = covariance.diagonal()
     precision = np.linalg.inv(covariance + np.diag(1e-3 * variance + _LEAST_SIGNAL**2))
+    unexplained = precision / precision.diagonal()[:, None]
+    explains_level = (levels @ unexplained.T).var(0) < _LEVEL_LEFT * levels.var(0)
     return {
-        "unexplained": precision / precision.diagonal()[:, None],
+        "unexplained": unexplained,
+        "unexplained_level": unexplained * explains_level[:, None],
         "is_explained": (variance * precision.diagonal() > 2)[None],
     }
 

@@ -15,9 +15,18 @@ from forecastad_jax.data.channels import match_channels
 from forecastad_jax.data.checks import check_units, require_finite, summarise
 from forecastad_jax.data.reading import Data
 from forecastad_jax.data.recording import Recording
-from forecastad_jax.detectors.base import Detector, HeldOut
-from forecastad_jax.detectors.config import Setting, choice, count, flag, fraction, number, training_settings
-from forecastad_jax.detectors.scalogram import memory
+from forecastad_jax.detectors.base import Detector, HeldOut, Program
+from forecastad_jax.detectors.config import (
+    Setting,
+    choice,
+    count,
+    flag,
+    fraction,
+    network_dtype,
+    number,
+    training_settings,
+)
+from forecastad_jax.detectors.scalogram import memory, program
 from forecastad_jax.detectors.scalogram.aspects import Aspects
 from forecastad_jax.detectors.scalogram.evidence import describe
 from forecastad_jax.detectors.scalogram.method import Method, batch_size, inspect_windows, score_windows
@@ -33,6 +42,7 @@ log = logging.getLogger(__name__)
 
 _CALIBRATION_WINDOWS = {"aspects": 8192, "residual": 1024}
 _WARM_UP_WINDOWS, _WARM_UP_LENGTHS = 32, 7
+_FEW_INDEPENDENT = 10  # held-out windows
 _WILD = 100  # widths of a channel's usual range
 
 
@@ -44,8 +54,7 @@ class Stream(NamedTuple):
 
 
 @functools.lru_cache(8)  # a method keeps its transform
-def _method(scoring: str, window: int, *architecture: Any) -> Method:
-    network = ScalogramAutoencoder(*architecture, linear_ends=scoring == "aspects")
+def _method(scoring: str, window: int, network: ScalogramAutoencoder) -> Method:
     return (Aspects if scoring == "aspects" else Residual)(network, window)
 
 
@@ -66,6 +75,7 @@ class Scalogram(Detector):
         "num_kernels": count(16),
         "latent_size": count(16),
         "leaky_relu_alpha": number(0.3),
+        "dtype": network_dtype(),
         "split": fraction(0.7),
         "test_batch_size": count(256),
         "random_state": count(None, minimum=0),
@@ -116,7 +126,8 @@ class Scalogram(Detector):
     def _method_for(self, window: int) -> Method:
         config = self.config
         architecture = config.kernel_size, config.num_kernels, config.latent_size, config.leaky_relu_alpha
-        return _method(config.scoring, window, *architecture)
+        network = ScalogramAutoencoder(*architecture, linear_ends=config.scoring == "aspects", dtype=config.dtype)
+        return _method(config.scoring, window, network)
 
     def _fit(self, recordings: list[Recording], trainer: Trainer) -> HeldOut:
         names = next((recording.channels for recording in recordings if recording.channels), None)
@@ -127,20 +138,27 @@ class Scalogram(Detector):
         self._choose_window([recording.values for recording in recordings])
         for recording in recordings:
             self._warn_of_wild_values(recording)
+            if len(recordings) > 1:  # of a single one, `split` names the greater length that it needs
+                self._require_window(recording)
         window = self.facts["window"]
         parts = split([each.values for each in recordings], window, self.config.split, recordings[0].name)
-        for recording in recordings:
-            self._require_window(recording)
 
         self._keep(self._method.fit(parts, trainer, Schedule.from_config(self.config)))
         random = np.random.default_rng(self.seed)
         self.facts["warm_up"] = self._warm_up_discounts(parts.stopping[parts.stopping.draw(_WARM_UP_WINDOWS, random)])
         held_out = parts.calibration
         drawn = held_out.draw(_CALIBRATION_WINDOWS[self.config.scoring], random)
+        independent = min(held_out.rows // window, len(drawn))
         basis = (
             f"{len(drawn):,} overlapping windows of the last {held_out.rows:,} training rows, "
-            f"worth about {min(held_out.rows // window, len(drawn)):,} independent ones"
+            f"worth about {independent:,} independent ones"
         )
+        if independent < _FEW_INDEPENDENT:
+            log.warning(
+                "The threshold rests on %s, so expect more false alarms than asked for. Train or calibrate on more "
+                "normal data.",
+                basis,
+            )
         return HeldOut(self._score_windows(lambda indices: held_out[drawn[indices]], len(drawn)), basis)
 
     def _choose_window(self, series: list[np.ndarray]) -> None:
@@ -251,8 +269,21 @@ class Scalogram(Detector):
         worst = method.prepare(self.params["units"], self._ending_at(windows, np.array([end])))
         inspection = inspect_windows(method, self.params["device"], method.transform, jax.device_put(worst))
         rows = range(max(end + 1 - method.window, 0), end + 1)
-        is_alarm = not scores.max() * self._discount(len(rows)) <= self.threshold
-        return describe(method, jax.device_get(inspection), recording.values, self._names, rows, is_alarm)
+        threshold = float(self.threshold / self._discount(len(rows)))
+        return describe(method, jax.device_get(inspection), recording.values, self._names, rows, threshold)
+
+    def _program(self, length: Any) -> Program:
+        method, shape = self._method, (length, *self.facts["item_shape"])
+        if not isinstance(length, int) or length < method.window:
+            raise InputError(f"A scalogram model is exported for one length; pass --length, at least {method.window}.")
+        size = batch_size(self.config.test_batch_size, shape[1], method.window)
+        score = functools.partial(program.windows_ending_at, method, jax.device_get(self.params), size)
+        if self.config.causal:
+            function = functools.partial(program.causal, score, self._discount(np.arange(1, method.window + 1)))
+        else:
+            stride = stride_for(method.window, self.config.overlap)
+            function = functools.partial(program.covering, score, method.window, stride)
+        return Program(function, {"series": jax.ShapeDtypeStruct(shape, np.float32)})
 
     def _init_stream(self) -> Stream:
         return Stream(np.zeros((*self.facts["item_shape"], self.facts["window"])), 0)

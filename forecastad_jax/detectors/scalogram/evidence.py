@@ -23,13 +23,16 @@ def describe(
     values: Real[np.ndarray, "steps channels"],
     names: Sequence[str],
     rows: range,
-    is_alarm: bool,
+    threshold: float,
 ) -> Evidence:
     """The evidence for the window over `rows`, from an inspection of that window alone."""
     blame = np.nan_to_num(np.asarray(inspection.blame[0], np.float64), nan=np.inf).clip(1e-30, 1e30)
     shares = blame / blame.sum()
     channel = int(shares.sum(1).argmax())
-    name, aspect = names[channel], method.aspects[shares[channel].argmax()]
+    name, by_aspect = names[channel], dict(zip(method.aspects, blame[channel], strict=True))
+    if any(part > threshold**2 for aspect, part in by_aspect.items() if aspect != "novelty"):
+        by_aspect.pop("novelty", None)  # it says the least, so an aspect that would alarm by itself goes first
+    aspect, is_alarm = max(by_aspect, key=by_aspect.__getitem__), not inspection.scores[0] <= threshold
 
     where = f"In rows {rows[0]} to {rows[-1]}"
     summary = f"{where}, {name} {_FINDINGS[aspect]}." if is_alarm else f"{where}, nothing calls for an alarm."

@@ -42,6 +42,13 @@ def choose_window(period: int | None, rows: int, shortest_recording: int) -> int
 
 
 def independent_share(values: Real[np.ndarray, "steps channels"]) -> Float[np.ndarray, " channels"]:
-    """Independent values for each row: 1 for white noise, and a few in all for a channel that only drifted."""
-    correlations = (_autocorrelation(channel, "constant") for channel in values.T)
-    return np.array([1 / (2 * each[np.logical_and.accumulate(each > 0)].sum() - 1) for each in correlations])
+    """Independent values for each row: 1 for white noise, and a few in all for a channel that only drifted.
+
+    Lags count in pairs for as long as a pair is positive (Geyer's rule), so that a zigzag cannot hide a drift.
+    """
+    times = []
+    for channel in values.T:
+        correlation = _autocorrelation(channel, "constant")
+        pairs = correlation[:-1:2] + correlation[1::2]
+        times.append(max(2 * pairs[np.logical_and.accumulate(pairs > 0)].sum() - 1, 1))
+    return 1 / np.array(times)

@@ -3,7 +3,7 @@
 import functools
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +14,9 @@ from forecastad_jax.detectors.scalogram.windows import Parts
 from forecastad_jax.nn.scalogram import ScalogramAutoencoder
 from forecastad_jax.nn.wavelets import Transform
 from forecastad_jax.training.loop import Schedule, Trainer
+
+# Some steps serve both the host, in NumPy, and jitted functions.
+Values: TypeAlias = Array | np.ndarray
 
 
 class Inspection(NamedTuple):
@@ -55,8 +58,8 @@ class Method(ABC):
 
     @abstractmethod
     def prepare(
-        self, units: PyTree, windows: Float[np.ndarray, "batch channels window"]
-    ) -> Float[np.ndarray, "batch channels window"]:
+        self, units: PyTree, windows: Float[Values, "batch channels window"]
+    ) -> Float[Values, "batch channels window"]:
         """Raw windows as `inspect` takes them."""
 
     @abstractmethod

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
-from forecastad_jax.detectors.scalogram.method import Inspection, Method, initial_weights
+from forecastad_jax.detectors.scalogram.method import Inspection, Method, Values, initial_weights
 from forecastad_jax.detectors.scalogram.windows import Parts, Windows
 from forecastad_jax.nn.wavelets import Transform, ricker_transform
 from forecastad_jax.training.loop import Examples, Schedule, Trainer
@@ -52,8 +52,8 @@ class Residual(Method):
         return {"units": {}, "device": trained.params}
 
     def prepare(
-        self, units: PyTree, windows: Float[np.ndarray, "batch channels window"]
-    ) -> Float[np.ndarray, "batch channels window"]:
+        self, units: PyTree, windows: Float[Values, "batch channels window"]
+    ) -> Float[Values, "batch channels window"]:
         """The signal is not scaled."""
         return windows.clip(-_LIMIT, _LIMIT).astype(np.float32)
 

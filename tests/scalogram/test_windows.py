@@ -1,0 +1,74 @@
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from forecastad_jax import InputError
+from forecastad_jax.detectors.scalogram import memory
+from forecastad_jax.detectors.scalogram.windows import Windows, covering_starts, split, stride_for, to_points
+from forecastad_jax.simulate.series import FAULTS, PERIOD, simulate_series, wander
+
+
+@given(st.sampled_from([16, 48, 72]), st.integers(1, 100), st.integers(0, 150))
+def test_a_point_has_the_mean_of_its_windows_and_the_tail_the_last(size, overlap, extra):
+    steps, stride = size + extra, stride_for(size, overlap)
+    starts = covering_starts(steps, size, stride)
+    assert starts[-1] == steps - size
+    scores = np.random.default_rng(extra).random(len(starts))
+    over = [(starts % stride == 0) & (starts <= point) & (point < starts + size) for point in range(steps)]
+    expected = [scores[each].mean() if each.any() else scores[-1] for each in over]
+    np.testing.assert_allclose(to_points(scores, steps, size, stride), expected)
+
+
+def test_windows_stay_within_their_recording():
+    windows = Windows([np.arange(4)[:, None], np.arange(10, 13)[:, None]], 3)
+    assert windows[np.arange(len(windows))][:, 0].tolist() == [[0, 1, 2], [1, 2, 3], [10, 11, 12]]
+
+
+@given(st.lists(st.integers(16, 120), min_size=1, max_size=4), st.floats(0.05, 0.95))
+def test_the_parts_share_no_row_and_lose_none(lengths, share):
+    series = np.split(np.arange(sum(lengths))[:, None], np.cumsum(lengths)[:-1])
+    if sum(length // 16 for length in lengths) < 3:
+        with pytest.raises(InputError, match="at least 48 rows"):
+            split(series, 16, share, "pump")
+        return
+    parts = split(series, 16, share, "pump")
+    assert all(len(part) for part in parts)
+    assert np.concatenate([rows[:, 0] for part in parts for rows in part.stretches]).tolist() == [*range(sum(lengths))]
+
+
+@pytest.mark.parametrize("period", [7, 48, 300])
+def test_the_period_is_found_under_noise_and_a_trend(period):
+    steps = np.arange(6000)
+    values = np.sin(2 * np.pi * steps / period) + steps / 1000 + np.random.default_rng(0).normal(0, 0.5, len(steps))
+    assert memory.find_period(values[:, None]) == pytest.approx(period, rel=0.03)
+
+
+def test_noise_drift_and_a_constant_have_no_period():
+    noise = np.random.default_rng(0).normal(size=3000)
+    assert memory.find_period(np.stack([noise, noise.cumsum(), np.ones(3000)], axis=1)) is None
+
+
+@pytest.mark.parametrize(
+    ("period", "rows", "window"), [(48, 5000, 128), (None, 5000, 128), (48, 400, 32), (9000, 10**7, 4096), (5, 60, 16)]
+)
+def test_the_window_follows_period_and_length(period, rows, window):
+    assert memory.choose_window(period, rows, rows) == window
+
+
+def test_a_zigzag_does_not_hide_a_drift():
+    random = np.random.default_rng(0)
+    noise, drift = random.normal(size=20_000), wander(random, 20_000, 20)
+    shares = memory.independent_share(np.stack([noise, drift, drift + 2 * (-1) ** np.arange(20_000)], axis=1))
+    np.testing.assert_allclose(shares, [1, 1 / 40, 5 / 40], rtol=0.35)
+
+
+def test_a_simulated_fault_changes_only_its_rows_and_channel():
+    (faulty, faults), (normal, _) = simulate_series(3000, 3, tuple(FAULTS)), simulate_series(3000, 3)
+    changed = faulty.values != normal.values
+    for fault in faults:
+        place = slice(fault.start, fault.stop), normal.channels.index(fault.channel)
+        assert changed[place].any()
+        changed[place] = False
+    assert not changed.any()
+    assert memory.find_period(normal.values) == PERIOD
