@@ -4,12 +4,10 @@ from kde.cells import CellKDE, fit
 from kde.distribution import binned_density, density_1d, kl_divergence
 from kde.evaluate import log_density
 from kde.grid import Grid, fit_grid, movement_log_density
-from kde.host import HostKDE
 
 __all__ = [
     "CellKDE",
     "Grid",
-    "HostKDE",
     "binned_density",
     "density_1d",
     "fit",

@@ -9,7 +9,7 @@ from kde.bandwidth import Bandwidth
 from kde.cells import fit
 from kde.evaluate import log_density
 
-_LEAST_MASS = 1e-12
+LEAST_MASS = 1e-12
 
 
 def density_1d(
@@ -32,8 +32,9 @@ def binned_density(counts: Float[AnyArray, " bins"]) -> Float[AnyArray, " bins"]
     places = offsets[len(counts) - 1 :]
     variance = (counts * (places - (counts * places).sum() / total) ** 2).sum() / xp.maximum(total - 1, 1)
     exponents = offsets**2 / (-2 * xp.maximum(variance * total**-0.4, 0.25))
-    smooth = xp.convolve(xp.exp(xp.maximum(exponents, -60.0)), counts, "valid")
-    return smooth / xp.maximum(smooth.sum(), _LEAST_MASS)
+    precision = {} if xp is np else {"precision": "highest"}
+    smooth = xp.convolve(xp.exp(xp.maximum(exponents, -60.0)), counts, "valid", **precision)
+    return smooth / xp.maximum(smooth.sum(), LEAST_MASS)
 
 
 def kl_divergence(
@@ -44,5 +45,5 @@ def kl_divergence(
     Both are normalised first. No place has less mass than 1e-12, so the result is finite where supports differ.
     """
     xp = density.__array_namespace__()
-    p, q = (xp.maximum(d / xp.maximum(d.sum(), 1e-30), _LEAST_MASS) for d in (density, reference))
+    p, q = (xp.maximum(d / xp.maximum(d.sum(), 1e-30), LEAST_MASS) for d in (density, reference))
     return xp.maximum((p * xp.log(p / q)).sum(), 0.0)

@@ -11,13 +11,15 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import lax
+import numpy as np
+from jax import export, lax
 from jaxtyping import Array, Float, Int, Integer, Real
 
 from kde.arrays import AnyArray
 from kde.cells import CellKDE, whiten
 
-_QUERIES, _POINTS, _TILES = 16, 64, 256  # in a tile, in a tile, in a batch
+_QUERIES, _POINTS = 16, 128  # in a tile
+_TILES, _FAR_TILES = 512, 32  # in a batch
 _UNROLL = 8
 _FARTHEST_QUERY, _NOWHERE = 1e15, 1e18  # both can be squared in float32
 _SMALLEST_SAFE_SUM = 2.0**-80  # kernels under 2**-125 are lost, which above this changes no digit
@@ -32,7 +34,7 @@ def log_density(
 
     A query that is not finite, or whose cell does not exist, gets NaN. Reverse-mode differentiation is not supported.
     """
-    if not len(cells):
+    if cells.shape == (0,):
         return jnp.zeros(0, jnp.float32)
     num_cells, cells = len(model.counts), cells.astype(jnp.int32)
     is_valid = jnp.isfinite(queries).all(axis=1) & (cells >= 0) & (cells < num_cells)
@@ -43,12 +45,12 @@ def log_density(
     def among(chosen: Array) -> Array:
         return jnp.where(chosen, cells, num_cells)
 
-    sums = _sweep(model, white, among(has_points), _add_kernels, jnp.zeros(len(cells), jnp.float32))
+    sums = _sweep(model, white, among(has_points), _TILES, _add_kernels, jnp.zeros_like(cells, jnp.float32))
     is_far = has_points & (sums < _SMALLEST_SAFE_SUM)
 
     def far_log2_sums() -> Array:
         start = jnp.full_like(sums, jnp.finfo(jnp.float32).max), jnp.zeros_like(sums)
-        nearest, shifted = _sweep(model, white, among(is_far), _add_shifted_kernels, start)
+        nearest, shifted = _sweep(model, white, among(is_far), _FAR_TILES, _add_shifted_kernels, start)
         return jnp.log2(shifted) - nearest
 
     log2_sums = jnp.where(is_far, lax.cond(is_far.any(), far_log2_sums, lambda: sums), jnp.log2(sums))
@@ -60,6 +62,7 @@ def _sweep(
     model: CellKDE,
     queries: Float[Array, "queries dimension"],
     cells: Int[Array, " queries"],
+    batch_size: int,
     accumulate: Callable[..., Any],
     start: Any,
 ) -> Any:
@@ -73,41 +76,41 @@ def _sweep(
     points = jnp.pad(model.points, ((0, max(_POINTS - len(model.points), 0)), (0, 0)))
 
     def add_batch(batch: Array, carry: Any) -> Any:
-        tile = batch * _TILES + jnp.arange(_TILES)
-        cell = jnp.minimum(jnp.searchsorted(tile_ends, tile, side="right"), num_cells - 1)
+        tile = batch * batch_size + jnp.arange(batch_size)
+        cell = jnp.minimum(jnp.searchsorted(tile_ends, tile, side="right", method="scan_unrolled"), num_cells - 1)
         row, block = jnp.divmod(tile - tile_ends[cell] + tiles[cell], jnp.maximum(blocks[cell], 1))
-        slots = (query_ends[cell] - asked[cell] + row * _QUERIES)[None] + jnp.arange(_QUERIES)[:, None]
-        is_real = (slots < query_ends[cell][None]) & (tile < tile_ends[-1])[None]
-        owners = jnp.where(is_real, order[slots], len(queries))
+        slots = (query_ends[cell] - asked[cell] + row * _QUERIES)[:, None] + jnp.arange(_QUERIES)[None]
+        is_real = (slots < query_ends[cell][:, None]) & (tile < tile_ends[-1])[:, None]
+        owners = jnp.where(is_real, order[slots], queries.shape[0])
 
         first = model.starts[cell] + block * _POINTS
         taken = jnp.minimum(first, len(points) - _POINTS)
-        chunk = jax.vmap(lambda at: lax.dynamic_slice_in_dim(points, at, _POINTS))(taken).transpose(2, 1, 0)
-        places = taken[None] + jnp.arange(_POINTS)[:, None]
-        belongs = (places >= first[None]) & (places < (model.starts[cell] + model.counts[cell])[None])
-        # Tiles lie along the last axis, and the barrier keeps the gathers out of the loop that has to vectorise.
-        operands = queries[owners].transpose(2, 0, 1), jnp.where(belongs[None], chunk, _NOWHERE)
-        return accumulate(carry, owners, *lax.optimization_barrier(operands))
+        chunk = jax.vmap(lambda at: lax.dynamic_slice_in_dim(points, at, _POINTS))(taken).reshape(batch_size, -1)
+        places = taken[:, None] + np.arange(_POINTS, dtype=np.int32).repeat(points.shape[1])[None]
+        belongs = (places >= first[:, None]) & (places < (model.starts[cell] + model.counts[cell])[:, None])
+        chunk = jnp.where(belongs, chunk, _NOWHERE).reshape(batch_size, _POINTS, -1)
+        return accumulate(carry, owners, jnp.stack([axis[owners] for axis in queries.T]), chunk)
 
-    return lax.fori_loop(0, -(-tile_ends[-1] // _TILES), add_batch, start)
+    return lax.fori_loop(0, -(-tile_ends[-1] // batch_size), add_batch, start)
 
 
 def _argsort(keys: Int[Array, " items"], limit: int) -> Int[Array, " items"]:
     """XLA sorts one integer array several times faster than keys with values, so both share a word where they fit."""
-    if limit * len(keys) >= 2**31:
+    count = keys.size
+    if export.is_symbolic_dim(count) or limit * count >= 2**31:
         return jnp.argsort(keys)
-    return jnp.sort(keys * len(keys) + jnp.arange(len(keys), dtype=keys.dtype), stable=False) % len(keys)
+    return jnp.sort(keys * count + jnp.arange(count, dtype=keys.dtype), stable=False) % count
 
 
 def _squared_distances(
-    queries: Float[Array, "dimension queries tiles"], point: Float[Array, "dimension tiles"]
-) -> Float[Array, "queries tiles"]:
-    return functools.reduce(jnp.add, [(queries[k] - point[k][None]) ** 2 for k in range(len(point))])
+    queries: Float[Array, "dimension tiles queries"], points: Float[Array, "tiles points dimension"]
+) -> Float[Array, "tiles points queries"]:
+    return functools.reduce(jnp.add, [(queries[k][:, None] - points[:, :, k, None]) ** 2 for k in range(len(queries))])
 
 
 def _kernel(squared: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
-    """`2 ** -squared`. Without the special cases of `jnp.exp`, it takes a third of the time on a CPU."""
-    squared = jnp.minimum(squared, 125.0)
+    """`2 ** -squared`. Without the special cases of `jnp.exp`, it takes about half the time on a CPU."""
+    squared = lax.select(squared < 125, squared, jnp.full_like(squared, 125))  # `minimum` would look out for NaN
     whole = lax.round(squared, lax.RoundingMethod.TO_NEAREST_EVEN)
     rest = whole - squared
     fraction = functools.reduce(lambda value, coefficient: value * rest + coefficient, _EXP2[1:], _EXP2[0])
@@ -117,28 +120,30 @@ def _kernel(squared: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
 
 def _add_kernels(
     sums: Float[Array, " all_queries"],
-    owners: Int[Array, "queries tiles"],
-    queries: Float[Array, "dimension queries tiles"],
-    points: Float[Array, "dimension points tiles"],
+    owners: Int[Array, "tiles queries"],
+    queries: Float[Array, "dimension tiles queries"],
+    points: Float[Array, "tiles points dimension"],
 ) -> Float[Array, " all_queries"]:
-    groups = points.reshape(len(points), -1, _UNROLL, _TILES)
+    shape = len(owners), _POINTS // _UNROLL, _QUERIES
 
-    def add_group(group: Array, total: Array) -> Array:
-        return sum((_kernel(_squared_distances(queries, groups[:, group, k])) for k in range(_UNROLL)), total)
+    def kernels() -> Array:
+        parts = jnp.split(points, _UNROLL, axis=1)
+        return functools.reduce(jnp.add, [_kernel(_squared_distances(queries, part)) for part in parts])
 
-    partial = lax.fori_loop(0, groups.shape[1], add_group, jnp.zeros(owners.shape, jnp.float32))
-    return sums.at[owners.T].add(partial.T, mode="drop")
+    # The branch is always taken. It keeps XLA from fusing the gathers into this loop, which would not vectorise then.
+    partial = lax.cond(owners[0, 0] < sums.size, kernels, lambda: jnp.zeros(shape, jnp.float32))
+    return sums.at[owners].add(functools.reduce(jnp.add, jnp.unstack(partial, axis=1)), mode="drop")
 
 
 def _add_shifted_kernels(
     carry: tuple[Float[Array, " all_queries"], Float[Array, " all_queries"]],
-    owners: Int[Array, "queries tiles"],
-    queries: Float[Array, "dimension queries tiles"],
-    points: Float[Array, "dimension points tiles"],
+    owners: Int[Array, "tiles queries"],
+    queries: Float[Array, "dimension tiles queries"],
+    points: Float[Array, "tiles points dimension"],
 ) -> tuple[Float[Array, " all_queries"], Float[Array, " all_queries"]]:
     """The same sums relative to each query's nearest point so far, so that they cannot underflow."""
     before, sums = carry
-    squared = lax.optimization_barrier(jax.vmap(_squared_distances, (None, 1))(queries, points))
-    nearest = before.at[owners].min(squared.min(axis=0), mode="drop")
-    partial = jnp.exp2(nearest[owners][None] - squared).sum(axis=0)
-    return nearest, (sums * jnp.exp2(nearest - before)).at[owners.T].add(partial.T, mode="drop")
+    squared = lax.optimization_barrier(_squared_distances(queries, points))
+    nearest = before.at[owners].min(squared.min(axis=1), mode="drop")
+    partial = jnp.exp2(nearest[owners][:, None] - squared).sum(axis=1)
+    return nearest, (sums * jnp.exp2(nearest - before)).at[owners].add(partial, mode="drop")

@@ -106,13 +106,6 @@ def test_a_query_does_not_depend_on_the_others():
     np.testing.assert_allclose(few[::-1][:30], together[:30], rtol=1e-6)
 
 
-def test_the_host_evaluator_agrees(degenerate):
-    *_, queries, asked, model = degenerate
-    host = kde.HostKDE(model)
-    actual = [host.log_density(query, cell) for query, cell in zip(queries.tolist(), asked.tolist(), strict=True)]
-    np.testing.assert_allclose(actual, kde.log_density(model, queries, asked), rtol=1e-5, atol=1e-5)
-
-
 def test_fitting_and_evaluating_compose_with_jit_and_vmap():
     problems = [sample(seed) for seed in (5, 6)]
 

@@ -10,12 +10,15 @@ from jaxtyping import Array, Bool, Float, Int
 from scipy.ndimage import distance_transform_edt
 
 import kde
-from forecastad_jax.detectors.laser.movements import Movements
+from forecastad_jax.detectors.laser.inputs import Track
+from forecastad_jax.detectors.laser.movements import Geometry, Movements
+from forecastad_jax.detectors.laser.phases import at_all_phases
 from forecastad_jax.training.batching import map_batches
 
 _MIN_POINTS = 10  # a cell with fewer borrows the KDE of the nearest that has them
 _BATCH = 11_000
 _LEAST_POINTS, _LEAST_CELLS = 2**15, 2**12
+_ROOMY_POINTS = 2**19
 
 
 class Surprise(NamedTuple):
@@ -31,18 +34,24 @@ def unit_grid(windows: int, rows: int, columns: int, frames: int) -> kde.Grid:
 
 
 class Pool:
-    """The complete movements of several tracks, shuffled, so that the first few of a cell are a fair sample of it."""
+    """The complete movements of several tracks, shuffled, so that the first few of a cell are a fair sample of it.
 
-    def __init__(self, movements: Sequence[Movements], seed: int) -> None:
-        kept = [~np.isnan(each.targets[-1, :, 0]) for each in movements]
-        pairs = list(zip(movements, kept, strict=True))
-        order = np.random.default_rng(seed).permutation(sum(map(np.count_nonzero, kept)))
-        self.tracks = np.repeat(np.arange(len(kept), dtype=np.int32), list(map(np.count_nonzero, kept)))[order]
-        self.frames = np.concatenate([each.frames[keep] for each, keep in pairs])[order]
-        self.origins = np.concatenate([each.origins[keep] for each, keep in pairs]).take(order, axis=0)
-        targets = np.concatenate([each.targets[:, keep].astype(np.float32) for each, keep in pairs], axis=1)
-        self.targets = targets.take(order, axis=1)
-        self.length = int(np.median([each.frames[keep].max(initial=0) for each, keep in pairs])) + 1
+    With `rephase`, they are as a camera would have seen them at other instants between the frames.
+    """
+
+    def __init__(self, tracks: Sequence[Track], geometry: Geometry, rephase: bool, seed: int) -> None:
+        rng, parts = np.random.default_rng(seed), []
+        for track in tracks:
+            frames, origins, targets = at_all_phases(track, geometry, rng) if rephase else geometry.movements(track)
+            kept = ~np.isnan(targets[-1, :, 0])
+            parts.append(Movements(frames[kept], origins[kept], targets[:, kept].astype(np.float32)))
+        sizes = [len(part.frames) for part in parts]
+        order = rng.permutation(sum(sizes))
+        self.tracks = np.repeat(np.arange(len(parts), dtype=np.int32), sizes)[order]
+        self.frames = np.concatenate([part.frames for part in parts])[order]
+        self.origins = np.concatenate([part.origins for part in parts]).take(order, axis=0)
+        self.targets = np.concatenate([part.targets for part in parts], axis=1).take(order, axis=1)
+        self.length = int(np.median([part.frames.max(initial=0) for part in parts])) + 1
 
 
 class Layout:
@@ -51,9 +60,10 @@ class Layout:
     Args:
         overlap: The share of a window by which it also learns from its neighbours.
         max_points: The most that one KDE holds, which bounds a model's size and the time to score.
+        roomy: Whether to pad to sizes that suit most grids over this pool, so that a search compiles once.
     """
 
-    def __init__(self, pool: Pool, grid: kde.Grid, overlap: float, max_points: int | None) -> None:
+    def __init__(self, pool: Pool, grid: kde.Grid, overlap: float, max_points: int | None, roomy: bool = False) -> None:
         self.grid, self._max_points = grid, max_points or len(pool.frames)
         cells, members = grid.cell(pool.frames, pool.origins), np.arange(len(pool.frames), dtype=np.int32)
         if margin := round(overlap * grid.frames / grid.windows):
@@ -70,7 +80,9 @@ class Layout:
         # Sizes that do not depend on the subset, rounded up, let most fits share one compilation.
         counts = np.bincount(self._cells)
         self._points = _round_up(np.minimum(counts, self._max_points).sum(), _LEAST_POINTS)
-        self._kdes = _round_up(np.count_nonzero(counts), _LEAST_CELLS)
+        if roomy:
+            self._points = max(self._points, _round_up(min(len(pool.frames) * 3 // 2, _ROOMY_POINTS), _LEAST_POINTS))
+        self._kdes = _round_up(np.count_nonzero(counts >= _MIN_POINTS), max(_LEAST_CELLS, roomy * self._points // 32))
 
     def fit(
         self, is_used: Bool[np.ndarray, " tracks"], bandwidth: str | float, floors: Mapping[int, float]
@@ -79,6 +91,7 @@ class Layout:
         chosen = np.flatnonzero(is_used[self._tracks])
         counts = np.bincount(self._cells[chosen], minlength=self.grid.num_cells)
         is_own = counts >= min(counts.max(), _MIN_POINTS)
+        is_own &= np.cumsum(is_own) <= self._kdes  # only bites where no cell is populated and many tie for the most
         chosen = chosen[(_ranks(self._cells[chosen]) < self._max_points) & is_own[self._cells[chosen]]]
 
         shape = self.grid.windows, self.grid.rows, self.grid.columns

@@ -13,9 +13,9 @@ from jaxtyping import Float
 from forecastad_jax.data.checks import check_units, summarise
 from forecastad_jax.data.reading import Data
 from forecastad_jax.data.recording import Recording, to_seconds
-from forecastad_jax.detectors.base import WORST_SCORE, Detector, HeldOut
+from forecastad_jax.detectors.base import WORST_SCORE, Detector, HeldOut, Program
 from forecastad_jax.detectors.config import Setting, choice, count, flag, positive
-from forecastad_jax.detectors.laser import drift, evaluation, explanation
+from forecastad_jax.detectors.laser import drift, evaluation, explanation, program
 from forecastad_jax.detectors.laser.densities import Surprise
 from forecastad_jax.detectors.laser.inputs import Camera, Track, learn_camera, workpieces
 from forecastad_jax.detectors.laser.learning import Design, Learner
@@ -90,6 +90,7 @@ class LaserKDE(Detector):
             lambda v: v in ("scott", "silverman") or positive(1).accepts(v),
         ),
         "kernel_floor": flag(True),
+        "rephase": flag(None),
         "max_points": count(256, minimum=10).or_none(),
         "score": choice(*SCORES),
         "folds": count(10, minimum=2).or_none(),
@@ -102,6 +103,7 @@ class LaserKDE(Detector):
             "columns": 2,
             "window_overlap": 0,
             "kernel_floor": False,
+            "rephase": False,
             "max_points": None,
             "score": "kl",
             "folds": 32,
@@ -215,6 +217,12 @@ class LaserKDE(Detector):
         if covered < 0.8 * fitted.presence.due:
             log.warning("%s stops after %d frames of the cycle; only those are judged.", recording.name, covered + 2)
         return np.array([fitted.score.whole(fitted.surprise(track))])
+
+    def _program(self, length: Any) -> Program:
+        fitted = self._fitted
+        parts = fitted.camera.tracker, fitted.presence, fitted.design, self.params["grid"], fitted.score
+        shape = jax.ShapeDtypeStruct((length, *fitted.camera.item_shape), np.float32)
+        return Program(functools.partial(program.score, *parts), {"video" if fitted.camera.tracker else "track": shape})
 
     def _explain(self, recording: Recording, index: int) -> Evidence:
         fitted = self._fitted

@@ -7,7 +7,7 @@ from scipy.ndimage import gaussian_filter
 from forecastad_jax.detectors.laser.densities import Surprise
 from forecastad_jax.detectors.laser.inputs import Track
 from forecastad_jax.detectors.laser.movements import VIEWS
-from forecastad_jax.detectors.laser.scores import LocalScore
+from forecastad_jax.detectors.laser.scores import LocalScore, with_tail
 from forecastad_jax.evaluation.evidence import Evidence, Plot
 
 _MOST_POINTS, _TIME_STEPS, _MAP_SIDE = 1500, 400, 32
@@ -31,8 +31,8 @@ def explain(
         facts = {"cause": "no spot"}
     else:
         shares = local.shares(surprise)
-        view = int(shares.max(axis=(1, 2)).argmax())
-        worst = np.nan_to_num(excess[view])
+        row = int(shares.max(axis=(1, 2)).argmax())
+        view, worst = min(row, len(excess) - 1), with_tail(np.nan_to_num(excess))[row]
         first, last = _worst_stretch(worst)
         # A misplaced position spoils the movement to it and the one from it.
         blame = np.maximum(worst + np.append(worst[1:], 0), 0)[first : last + 1][seen[first : last + 1]]

@@ -13,7 +13,7 @@ from forecastad_jax.detectors.laser import densities
 from forecastad_jax.detectors.laser.densities import Layout, Pool, Surprise
 from forecastad_jax.detectors.laser.inputs import Track
 from forecastad_jax.detectors.laser.movements import VIEWS, Geometry, learn_geometry
-from forecastad_jax.detectors.laser.selection import LEAST_GAIN, MOST_TRACKS, Choice, Search
+from forecastad_jax.detectors.laser.selection import Choice, choose
 from forecastad_jax.errors import InputError
 
 
@@ -48,17 +48,9 @@ class Learner:
         for track in tracks:
             if np.isnan(geometry.movements(track).targets[-1]).all():
                 raise InputError(f"{track.name}: the spot is never seen for a whole turn; leave this recording out.")
-        some = tracks[:: -(-len(tracks) // MOST_TRACKS)]
-        search = Search([geometry.movements(track) for track in some], config, seed)
-        choice = search.best()
-        if config.clock is None and len({int(track.ticks[track.moved.argmax()]) for track in some}) > 1:
-            other = replace(geometry, clock="recording")
-            rival = Search([other.movements(track) for track in some], config, seed)
-            if rival.loss_of(replace(choice, frames=rival.length)) < search.loss_of(choice) - LEAST_GAIN:
-                geometry, choice = other, rival.best()
-        del search
-
-        pool = Pool([geometry.movements(track) for track in tracks], seed)
+        clock, choice = choose(tracks, geometry, config, seed)
+        geometry = replace(geometry, clock=clock)
+        pool = Pool(tracks, geometry, choice.rephase, seed)
         self.design = Design(geometry, replace(choice, frames=max(pool.length, choice.windows)))
         self._layout = Layout(pool, self.design.choice.grid, config.window_overlap, config.max_points)
         self._bandwidth, self._count = config.bandwidth, len(tracks)

@@ -1,19 +1,21 @@
 """The views of a movement whose densities are modelled, in coordinates free of the tracks' unit and offset."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Complex, Float, Int
 
 from forecastad_jax.detectors.laser.inputs import Track
 from forecastad_jax.errors import InputError
+from kde.arrays import AnyArray
 
 VIEWS = ("destination", "step", "echo")
 """Where the spot lands (the paper's only view); how far it went; and how far it is from where it was a turn ago."""
 FARTHEST = 1e12
 """Positions are held within this many box widths, so that nothing overflows in float32."""
+NOWHERE = complex(np.nan, np.nan)
 _LONGEST_PERIOD = 200
 
 
@@ -56,30 +58,32 @@ class Geometry:
         """The track's movements; `frames` is the clock at each one's origin."""
         # x + iy, on an axis where dropped frames have their places and every lag can be looked up.
         places = np.cumsum(np.minimum(np.diff(track.ticks, prepend=-self.memory), self.memory + 1))
-        line = np.full(places[-1] + 1, complex(np.nan, np.nan))
+        line = np.full(places[-1] + 1, NOWHERE)
         for part, values, lower, size in zip(
             (line.real, line.imag), track.positions.T, self.lower, self.size, strict=True
         ):
             part[places] = ((values - lower) / size).clip(-FARTHEST, FARTHEST)
-        here, origins = line[places], line[places - 1]
+        return self.from_lags(lambda lag: line[places - lag], track.ticks)
+
+    def from_lags(
+        self, earlier: Callable[[int], Complex[AnyArray, " frames"]], ticks: Int[AnyArray, " frames"]
+    ) -> Movements:
+        """The movements, given each frame's position so many frames earlier in the unit square. NumPy or JAX."""
+        xp = ticks.__array_namespace__()
+        here, origins = earlier(0), earlier(1)
         step = here - origins
-        targets = [here + 0 * step]
+        is_missing = xp.isnan(step)
+        targets = [here]
         if self.views > 1:
-            targets += [step, self._echo(line, places, step)]
-        start = track.ticks[(~np.isnan(step)).argmax()] if self.clock == "spot" else 1
-        return Movements(track.ticks - start, _pairs(origins + 0 * step), _pairs(np.stack(targets)))
-
-    def _echo(self, line: np.ndarray, places: np.ndarray, step: np.ndarray) -> np.ndarray:
-        if self.period == 1:
-            return step - (line[places - 1] - line[places - 2])
-        echo, *others = (line[places] - line[places - lag] for lag in self.echo_lags)
-        for other in others:
-            echo = np.where(abs(other) < abs(echo), other, echo)
-        return echo + 0 * step
-
-
-def _pairs(points: np.ndarray) -> Float[np.ndarray, "... 2"]:
-    return points.view(np.float64).reshape(*points.shape, 2)
+            echo, *others = (
+                [step - (origins - earlier(2))] if self.period == 1 else [here - earlier(lag) for lag in self.echo_lags]
+            )
+            for other in others:
+                echo = xp.where(abs(other) < abs(echo), other, echo)
+            targets += [step, echo]
+        points = xp.where(is_missing[None], NOWHERE, xp.stack([origins, *targets]))
+        pairs = xp.stack([points.real, points.imag], axis=-1)
+        return Movements(ticks - (ticks[is_missing.argmin()] if self.clock == "spot" else 1), pairs[0], pairs[1:])
 
 
 def learn_geometry(tracks: Sequence[Track], views: int, clock: str) -> Geometry:

@@ -1,8 +1,8 @@
 """From the surprise of each movement to one score for the workpiece: the local score, and the paper's two.
 
-Each score can be had from a whole track or built up frame by frame in fixed memory, with the same result. `learn`
-takes the surprises of tracks that their grids never saw, and returns a function from a track's position (or None)
-to parameters that leave that track out, so that no track is ever scored against itself.
+Each score can be had from a whole track, in JAX for export, or frame by frame in fixed memory, with the same result.
+`learn` takes the surprises of tracks that their grids never saw, and returns a function from a track's position (or
+None) to parameters that leave that track out, so that no track is ever scored against itself.
 """
 
 import math
@@ -10,12 +10,15 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any, TypeAlias
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Array, Float
 from scipy.signal import lfilter
 
 import kde
 from forecastad_jax.detectors.laser.densities import Surprise
+from kde.arrays import AnyArray
+from kde.distribution import LEAST_MASS
 
 Reference: TypeAlias = Callable[[int | None], dict[str, np.ndarray]]
 
@@ -23,13 +26,22 @@ SPANS = 4.0 ** np.arange(2, 8)
 """The memories of the local score's moving averages, in frames."""
 _KNEE = 8.0  # nats
 _FORGIVEN = 24.0  # nats: the two wild movements around one frame that was lost or mistracked
+_TAIL = 6.0  # nats: about one normal movement in a thousand has more excess
 _PRIOR_MOVEMENTS = 20
 _BINS = 256
+_POWERS, _SQUARES = np.arange(_BINS) ** np.arange(3.0)[:, None], np.arange(-_BINS, _BINS + 1.0) ** 2
 
 
-def soften(excess: Float[np.ndarray, "*shape"]) -> Float[np.ndarray, "*shape"]:
+def soften(excess: Float[AnyArray, "*shape"]) -> Any:
     """Logarithmic past a knee, so that one wild movement cannot outweigh a cycle."""
-    return np.minimum(excess, _KNEE) + np.log1p(np.maximum(excess - _KNEE, 0))
+    xp = excess.__array_namespace__()
+    return xp.minimum(excess, _KNEE) + xp.log1p(xp.maximum(excess - _KNEE, 0))
+
+
+def with_tail(excess: Float[AnyArray, "views frames"]) -> Any:
+    """One more row: the last view's excess beyond its usual range, which a workpiece's general level leaves alone."""
+    xp = excess.__array_namespace__()
+    return xp.concatenate([excess, xp.maximum(excess[-1:] - _TAIL, 0)])
 
 
 def _without(values: np.ndarray, position: int | None) -> np.ndarray:
@@ -37,7 +49,10 @@ def _without(values: np.ndarray, position: int | None) -> np.ndarray:
 
 
 class LocalScore:
-    """Moving averages of the excess surprise, for each view and span. The score is their highest share of its limit."""
+    """Moving averages of the excess surprise, for each view and span. The score is their highest share of its limit.
+
+    The tail has averages of its own, in which a few wild movements add up.
+    """
 
     needs_whole_cycle = False
 
@@ -64,9 +79,9 @@ class LocalScore:
             total, count = _without(sums, position).sum(axis=0), _without(counts, position).sum(axis=0)
             overall = total.sum(axis=1, keepdims=True) / count.sum(axis=1, keepdims=True)
             expected = (total + _PRIOR_MOVEMENTS * overall) / (count + _PRIOR_MOVEMENTS)
-            return {"typical": typical, "expected": expected, "limits": np.ones((len(typical), len(SPANS)))}
+            return {"typical": typical, "expected": expected, "limits": np.ones((len(typical) + 1, len(SPANS)))}
 
-        peaks, squares = np.zeros((2, len(held), len(typical), len(SPANS)))
+        peaks, squares = np.zeros((2, len(held), len(typical) + 1, len(SPANS)))
         for track, each in enumerate(held):
             averages = cls(usual(track)).shares(each)
             peaks[track], squares[track] = np.maximum(averages.max(axis=2), 0), (averages**2).mean(axis=2)
@@ -83,15 +98,27 @@ class LocalScore:
         """How much more surprising each movement is than is usual at its time, in nats; NaN without one."""
         return soften(surprise.values - self._typical[:, None]) - self._expected.take(surprise.windows, axis=1)
 
-    def shares(self, surprise: Surprise) -> Float[np.ndarray, "views spans frames"]:
+    def shares(self, surprise: Surprise) -> Float[np.ndarray, "views+1 spans frames"]:
         """Each moving average as a share of its limit."""
-        excess = np.nan_to_num(self.excess(surprise))
+        excess = with_tail(np.nan_to_num(self.excess(surprise)))
         averages = np.stack([lfilter([1 / span], [1, 1 / span - 1], excess) for span in SPANS], axis=1)
         return averages / self._limits[:, :, None]
 
     def whole(self, surprise: Surprise) -> float:
         """The workpiece's score."""
         return max(float(self.shares(surprise).max()), 0.0)
+
+    def on_device(self, surprise: Surprise) -> Float[Array, ""]:
+        """`whole` in JAX."""
+
+        def advance(shares: Array, excess: Array) -> tuple[Array, Array]:
+            shares += self._gains * excess[:, None] - self._rates * shares
+            return shares, shares.max()
+
+        excess = soften(surprise.values - self._typical[:, None]) - jnp.asarray(self._expected)[:, surprise.windows]
+        return jax.lax.scan(advance, jnp.zeros(self._limits.shape), with_tail(jnp.nan_to_num(excess)).T)[1].max(
+            initial=0
+        )
 
     def start(self) -> np.ndarray:
         """The summary of no frames."""
@@ -107,7 +134,7 @@ class LocalScore:
             excess.append(
                 0.0 if math.isnan(over) else (over if over < _KNEE else _KNEE + math.log1p(over - _KNEE)) - expected
             )
-        shares = shares * self._decays + self._gains * np.array(excess)[:, None]
+        shares = shares * self._decays + self._gains * np.array([*excess, max(excess[-1] - _TAIL, 0.0)])[:, None]
         return shares, max(verdict, shares.item(shares.argmax())), max(excess)
 
 
@@ -127,6 +154,10 @@ class NLLScore:
     def whole(self, surprise: Surprise) -> float:
         """The workpiece's score."""
         return float(np.nansum(surprise.values[0]))
+
+    def on_device(self, surprise: Surprise) -> Float[Array, ""]:
+        """`whole` in JAX."""
+        return jnp.nansum(surprise.values[0])
 
     def start(self) -> np.ndarray:
         """The score is its own summary."""
@@ -151,6 +182,7 @@ class KLScore:
     def __init__(self, params: Mapping[str, Any]) -> None:
         self._lowest, self._width = np.asarray(params["bins"]).tolist()
         self._reference = np.asarray(params["reference"])
+        self._log_reference = np.log(np.maximum(self._reference, LEAST_MASS))
 
     @classmethod
     def learn(cls, held: Sequence[Surprise], windows: int) -> Reference:
@@ -168,12 +200,30 @@ class KLScore:
         below = np.minimum(places.astype(int), _BINS - 2)
         return np.bincount(below, below + 1 - places, _BINS) + np.bincount(below + 1, places - below, _BINS)
 
-    def _divergence(self, histogram: Float[np.ndarray, " bins"]) -> float:
-        return float(kde.kl_divergence(kde.binned_density(histogram), self._reference))
-
     def whole(self, surprise: Surprise) -> float:
         """The workpiece's score."""
-        return self._divergence(self._histogram(surprise).astype(float))
+        return float(kde.kl_divergence(kde.binned_density(self._histogram(surprise).astype(float)), self._reference))
+
+    def on_device(self, surprise: Surprise) -> Float[Array, ""]:
+        """`whole` in JAX."""
+        values = jnp.asarray(surprise.values[0])
+        places = (jnp.nan_to_num(values - self._lowest) / self._width).clip(0, _BINS - 1)
+        below, counts = jnp.minimum(places.astype(int), _BINS - 2), ~jnp.isnan(values)
+        histogram = (
+            jnp.zeros(_BINS).at[below].add(counts * (below + 1 - places)).at[below + 1].add(counts * (places - below))
+        )
+        return jnp.asarray(kde.kl_divergence(kde.binned_density(histogram), jnp.asarray(self._reference)))
+
+    def _quick_divergence(self, histogram: Float[np.ndarray, " bins"]) -> float:
+        """`whole` with a third of the array calls, and without the kernel's tails past 8 standard deviations."""
+        count, first, second = _POWERS.dot(histogram).tolist()
+        variance = max((second - first * first / count) / max(count - 1, 1) * count**-0.4, 0.25)
+        reach = int(8 * math.sqrt(variance)) + 1
+        kernel = np.exp(_SQUARES[max(_BINS - reach, 0) : _BINS + reach + 1] * (-0.5 / variance))
+        reach = len(kernel) // 2
+        smooth = np.correlate(histogram, kernel, "full")[reach:-reach]
+        density = np.maximum(smooth / np.add.reduce(smooth), LEAST_MASS)
+        return max(float(density.dot(np.log(density) - self._log_reference)), 0.0)
 
     def start(self) -> np.ndarray:
         """An empty histogram."""
@@ -189,7 +239,7 @@ class KLScore:
         below, histogram = min(int(place), _BINS - 2), histogram.copy()
         histogram[below] += below + 1 - place
         histogram[below + 1] += place - below
-        return histogram, self._divergence(histogram), values[0]
+        return histogram, self._quick_divergence(histogram), values[0]
 
 
 Score: TypeAlias = LocalScore | NLLScore | KLScore

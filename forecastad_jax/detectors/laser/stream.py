@@ -10,14 +10,13 @@ from jaxtyping import Complex, Real
 
 import kde
 from forecastad_jax.detectors.base import WORST_SCORE
+from forecastad_jax.detectors.laser.host_densities import HostDensities
 from forecastad_jax.detectors.laser.inputs import LONGEST_SKIP, Camera
 from forecastad_jax.detectors.laser.learning import Design
-from forecastad_jax.detectors.laser.movements import FARTHEST
+from forecastad_jax.detectors.laser.movements import FARTHEST, NOWHERE
 from forecastad_jax.detectors.laser.presence import RECOVERY, Presence
 from forecastad_jax.detectors.laser.scores import Score
 from forecastad_jax.errors import InputError
-
-_NOWHERE = complex(math.nan, math.nan)
 
 
 class StreamState(NamedTuple):
@@ -34,7 +33,7 @@ class StreamState(NamedTuple):
         verdict: The workpiece's score so far.
     """
 
-    frame: Real[np.ndarray, "1 rows columns"]
+    frame: Real[np.ndarray, "rows columns"]
     history: Complex[np.ndarray, " memory"]
     time: float
     tick: int
@@ -54,12 +53,12 @@ class Stream:
         self._geometry, self._grid, self._log_area = design.geometry, design.choice.grid, design.log_area
         self._lags = [lag - 1 for lag in self._geometry.echo_lags]
         self._table = jax.device_get(params["table"])
-        self._kdes = [kde.HostKDE(kde.CellKDE(**model)) for _, model in sorted(params["kdes"].items())]
+        self._densities = HostDensities([kde.CellKDE(**model) for _, model in sorted(params["kdes"].items())])
 
     def start(self) -> StreamState:
         """The state before a workpiece's first frame."""
         top, bottom, left, right = self._camera.tracker.roi if self._camera.tracker else (0, 0, 0, 0)
-        frame, history = np.zeros((1, bottom - top, right - left), np.uint8), np.full(self._geometry.memory, _NOWHERE)
+        frame, history = np.zeros((bottom - top, right - left), np.uint8), np.full(self._geometry.memory, NOWHERE)
         return StreamState(frame, history, math.nan, -1, -1, 0.0, self._score.start(), 0.0)
 
     def is_judged(self, state: StreamState) -> bool:
@@ -76,15 +75,15 @@ class Stream:
         frame, x, y = self._locate(state, item, follows=state.tick >= 0 and skip == 1)
 
         (left, top), (width, height) = self._geometry.lower, self._geometry.size
-        here = complex(_bounded((x - left) / width), _bounded((y - top) / height)) if x == x else _NOWHERE
+        here = complex(_bounded((x - left) / width), _bounded((y - top) / height)) if x == x else NOWHERE
         history = state.history.tolist()
         if skip > 1:
-            history = ([_NOWHERE] * min(skip - 1, len(history)) + history)[: len(history)]
+            history = ([NOWHERE] * min(skip - 1, len(history)) + history)[: len(history)]
         moved = not math.isnan((here - history[0]).real)
         start = tick if moved and state.start < 0 else state.start
         gap = max(state.gap - RECOVERY, 0.0) if moved else state.gap + (start >= 0)
 
-        values, window = self._surprise(here, history, tick, start) if moved else ([math.nan] * len(self._kdes), 0)
+        values, window = self._surprise(here, history, tick, start) if moved else ([math.nan] * self._geometry.views, 0)
         summary, verdict, score = self._score.update(state.summary, state.verdict, values, window)
         presence = self._presence
         if (tick > presence.max_wait) if start < 0 else (gap > presence.max_gap and tick - start - gap < presence.due):
@@ -96,7 +95,7 @@ class Stream:
 
     def _locate(self, state: StreamState, item: Any, follows: bool) -> tuple[np.ndarray, float, float]:
         try:
-            item = np.ma.filled(item.astype(float), np.nan) if np.ma.isMaskedArray(item) else np.asarray(item)
+            item = np.ma.filled(item.astype(float), np.nan) if isinstance(item, np.ma.MaskedArray) else np.asarray(item)
         except ValueError as error:
             raise InputError("`step` takes one frame or one (x, y), not rows of unequal length.") from error
         if item.dtype.kind not in "biuf":
@@ -110,12 +109,10 @@ class Stream:
         tracker = self._camera.tracker_for(item.shape, "The item")
         if item.dtype.kind == "f" and not np.isfinite(item).all():
             raise InputError("The frame has a missing (NaN) or infinite pixel; repair it, or skip it and pass `time`.")
-        frame = tracker.crop(item[None]).copy()  # cameras reuse their buffers
+        frame = tracker.crop(item).copy()  # cameras reuse their buffers
         if tracker.subtract and not follows:
             return frame, math.nan, math.nan
-        positions, peaks = tracker.locate(tracker.heat(state.frame, frame) if tracker.subtract else frame)
-        x, y = positions[0].tolist() if peaks[0] > tracker.min_heat else (math.nan, math.nan)
-        return frame, x, y
+        return frame, *tracker.find_one(tracker.heat(state.frame, frame) if tracker.subtract else frame)
 
     def _surprise(self, here: complex, history: list[complex], tick: int, start: int) -> tuple[list[float], int]:
         grid, origin = self._grid, history[0]
@@ -127,15 +124,13 @@ class Stream:
             echo = (here - origin) - (origin - history[1])
         else:  # a NaN in the first place stays, and later ones are passed over
             echo = min([here - history[lag] for lag in self._lags], key=abs)
-        return [
-            self._log_area - model.log_density((target.real, target.imag), cell) if target == target else math.nan
-            for model, target in zip(self._kdes, (here, here - origin, echo), strict=False)
-        ], window
+        densities = self._densities.log_densities((here, here - origin, echo), cell)
+        return [self._log_area - density for density in densities], window
 
 
 def _bounded(value: float) -> float:
-    return min(max(value, -FARTHEST), FARTHEST)
+    return value if abs(value) < FARTHEST else math.copysign(FARTHEST, value)
 
 
 def _bin(place: float, bins: int) -> int:
-    return min(max(int(place), 0), bins - 1)
+    return 0 if place < 0 else int(place) if place < bins else bins - 1

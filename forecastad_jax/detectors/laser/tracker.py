@@ -3,22 +3,27 @@
 import dataclasses
 import functools
 import math
+import os
 from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import Any
 
+import jax
 import numpy as np
 from jaxtyping import Float, Real
 from ml_collections import ConfigDict
+from numpy.lib.stride_tricks import sliding_window_view
 
 from forecastad_jax.data.recording import Recording
 from forecastad_jax.errors import InputError
 from kde.arrays import AnyArray
 
-_REGION_LEVEL = 0.2  # of a frame's peak: the hottest region is what lies above
+_PEAK_OVER_LEVEL = 5.0  # the hottest region is what lies above a fifth of a frame's peak
 _SPOT_LEVEL = 0.25  # of the usual peak: a frame with less has no spot
 _NOISE_SIGMAS = 4.0
-_CHUNK_PIXELS = 2**17  # stays in a core's cache
+_CHUNK_PIXELS = 2**19
+_THREADS = min(os.cpu_count() or 1, 4)
 _SAMPLE_PIXELS = 2**20
 
 
@@ -26,7 +31,7 @@ _SAMPLE_PIXELS = 2**20
 class Tracker:
     """Finds the spot in each frame, as (x, y) in pixels of the whole frame.
 
-    `heat` and `locate` are pure and written for NumPy and JAX alike. `track` runs them in NumPy, which on a CPU is
+    `find` is pure and written for NumPy and JAX alike. `track` runs it in NumPy, which on a CPU is
     faster than XLA at small integers and saves moving the video to a device.
 
     Attributes:
@@ -44,17 +49,17 @@ class Tracker:
     despeckle: bool
 
     @functools.cached_property
-    def _window(self) -> tuple[int, int, np.ndarray, np.ndarray]:
-        """The window's height and width, its pixels' offsets in a flat frame, and their (1, x, y)."""
+    def _window(self) -> tuple[int, int, np.ndarray]:
+        """The window's height and width, and its pixels' (1, x, y)."""
         top, bottom, left, right = self.roi
         height, width = (min(2 * self.radius + 1, side) for side in (bottom - top, right - left))
         y, x = np.indices((height, width)).reshape(2, -1)
-        return height, width, y * (right - left) + x, np.stack([np.ones_like(x), x, y], axis=1).astype(np.float32)
+        return height, width, np.stack([np.ones_like(x), x, y], axis=1).astype(np.float32)
 
-    def crop(self, frames: Real[AnyArray, "frames height width"]) -> Real[AnyArray, "frames rows columns"]:
+    def crop(self, frames: Real[AnyArray, "*frames height width"]) -> Real[AnyArray, "*frames rows columns"]:
         """The region of interest, in a type in which `heat` cannot overflow."""
         top, bottom, left, right = self.roi
-        frames = frames[:, top:bottom, left:right]
+        frames = frames[..., top:bottom, left:right]
         if frames.dtype.kind == "u" or (frames.dtype.kind == "f" and frames.dtype.itemsize > 2):
             return frames
         return frames.astype(np.float32 if frames.dtype.itemsize <= 2 else float)
@@ -70,50 +75,81 @@ class Tracker:
         """The centroid of each frame's hottest region, and its peak."""
         xp = heat.__array_namespace__()
         count, rows, columns = heat.shape
-        height, width, offsets, coordinates = self._window
-        flat = solid = heat.reshape(count, -1)
-        if self.despeckle:  # the coolest of each 2 x 2 block: a bad pixel, row or column alone is never the hottest
-            solid = xp.minimum(flat[:, :-1], flat[:, 1:])
-            solid = xp.minimum(solid[:, :-columns], solid[:, columns:])
-        row, column = divmod(solid.argmax(axis=1), columns)
+        height, width, coordinates = self._window
+        row, column = divmod(self._solid(heat.reshape(count, rows * columns), xp).argmax(axis=1), columns)
         top = xp.minimum(xp.maximum(row - self.radius, 0), rows - height)
         left = xp.minimum(xp.maximum(column - self.radius, 0), columns - width)
-        corners = xp.arange(0, flat.size, rows * columns) + top * columns + left
-        window = flat.take(corners[:, None] + offsets[None])
+        window = _windows(heat, top, left, height, width).reshape(count, height * width)
         if self.despeckle:
-            window = _despeckle(window, width, xp)
+            margin = xp.zeros((count, width), window.dtype)
+            run = xp.concatenate([window, margin], axis=1).reshape(-1)
+            window = _despeckle(run, width, xp).reshape(count, (height + 1) * width)[:, :-width]
         window = window.astype(np.float32)
         peaks = window.max(axis=1)
-        window = window - _REGION_LEVEL * peaks[:, None]
-        moments = _moments(window + abs(window), coordinates, xp)
-        origins = xp.concatenate([left[:, None] + self.roi[2], top[:, None] + self.roi[0]], axis=1)
+        weights = _weights(window, peaks[:, None])
+        moments = weights @ coordinates if xp is np else xp.matmul(weights, coordinates, precision="highest")
+        origins = xp.stack([left + self.roi[2], top + self.roi[0]], axis=1)
         return origins + moments[:, 1:] / xp.maximum(moments[:, :1], 1e-37), peaks
+
+    def find(self, frames: Real[AnyArray, "frames height width"]) -> Float[AnyArray, "found 2"]:
+        """The spot in each frame, or in each but the first if they are subtracted; NaN where there is none."""
+        frames = self.crop(frames)
+        found, peaks = self.locate(self.heat(frames[:-1], frames[1:]) if self.subtract else frames)
+        return found.__array_namespace__().where(peaks[:, None] > self.min_heat, found, np.nan)
+
+    def find_one(self, heat: Real[np.ndarray, "rows columns"]) -> tuple[float, float]:
+        """`find` for one frame's heat, with a third of the array calls."""
+        rows, columns = heat.shape
+        height, width, coordinates = self._window
+        row, column = divmod(int(self._solid(heat.ravel(), np).argmax()), columns)
+        top = min(max(row - self.radius, 0), rows - height)
+        left = min(max(column - self.radius, 0), columns - width)
+        window = heat[top : top + height, left : left + width].ravel()
+        window = (_despeckle(window, width, np) if self.despeckle else window).astype(np.float32)
+        peak = window[window.argmax()]
+        if not peak > self.min_heat:
+            return math.nan, math.nan
+        total, x, y = _weights(window, peak).dot(coordinates)
+        return left + self.roi[2] + float(x / total), top + self.roi[0] + float(y / total)
 
     def track(self, video: Real[np.ndarray, "frames height width"]) -> Float[np.ndarray, "frames 2"]:
         """One position for each frame, NaN where there is no spot, as in a raw video's first frame."""
-        positions = np.full((len(video), 2), np.nan)
         size, lag = max(_CHUNK_PIXELS // video[0].size, 1), int(self.subtract)
-        for start in range(lag, len(video), size):
-            frames = self.crop(video[start - lag : start + size])
-            found, peaks = self.locate(self.heat(frames[:-1], frames[1:]) if self.subtract else frames)
-            positions[start : start + size] = np.where(peaks[:, None] > self.min_heat, found, np.nan)
-        return positions
+        chunks = (video[start - lag : start + size] for start in range(lag, len(video), size))
+        with ThreadPoolExecutor(_THREADS) as pool:
+            return np.concatenate([np.full((lag, 2), np.nan), *pool.map(self.find, chunks)])
+
+    def _solid(self, heat: Real[AnyArray, "*frames pixels"], xp: Any) -> Real[AnyArray, "*frames places"]:
+        """The coolest of each 2 x 2 block, so that a bad pixel, row or column alone is never the hottest place."""
+        if not self.despeckle:
+            return heat
+        pairs, columns = xp.minimum(heat[..., :-1], heat[..., 1:]), self.roi[3] - self.roi[2]
+        return xp.minimum(pairs[..., :-columns], pairs[..., columns:])
 
 
-def _despeckle(windows: Real[AnyArray, "frames pixels"], width: int, xp: Any) -> Real[AnyArray, "frames pixels"]:
+def _windows(
+    heat: Real[AnyArray, "frames rows columns"], top: AnyArray, left: AnyArray, height: int, width: int
+) -> Real[AnyArray, "frames height width"]:
+    if isinstance(heat, np.ndarray):
+        return sliding_window_view(heat, (height, width), axis=(1, 2))[np.arange(len(heat)), top, left]
+    return jax.vmap(lambda frame, *corner: jax.lax.dynamic_slice(frame, corner, (height, width)))(heat, top, left)
+
+
+def _despeckle(run: Real[AnyArray, " pixels"], width: int, xp: Any) -> Real[AnyArray, " pixels"]:
     """Rows are taken end to end, so that each operation is one long run; a window's sides are cold either way."""
-    margin = xp.zeros((len(windows), width), windows.dtype)
-    padded = xp.concatenate([margin, windows, margin], axis=1)
-    run = padded.reshape(-1)
-    up, down, left, right = run[: -2 * width], run[2 * width :], run[width - 1 : -width - 1], run[width + 1 : 1 - width]
+    margin = xp.zeros(width, run.dtype)
+    padded = xp.concatenate([margin, run, margin])
+    up, down = padded[: -2 * width], padded[2 * width :]
+    left, right = padded[width - 1 : -width - 1], padded[width + 1 : 1 - width]
     highest = xp.maximum(xp.maximum(up, down), xp.maximum(left, right))
     lowest = xp.minimum(xp.minimum(up, down), xp.minimum(left, right))
-    held = xp.maximum(xp.minimum(run[width:-width], highest), lowest)
-    return xp.concatenate([held, run[: 2 * width]]).reshape(padded.shape)[:, : -2 * width]
+    return xp.maximum(xp.minimum(run, highest), lowest)
 
 
-def _moments(weights: AnyArray, coordinates: np.ndarray, xp: Any) -> AnyArray:
-    return weights @ coordinates if xp is np else xp.matmul(weights, coordinates, precision="highest")
+def _weights(window: Float[AnyArray, "*frames pixels"], peaks: Any) -> Float[AnyArray, "*frames pixels"]:
+    """In proportion to the heat above the region's level. Whole numbers stay whole, so their sums are exact."""
+    above = window * _PEAK_OVER_LEVEL - peaks
+    return above + abs(above)
 
 
 def learn_tracker(videos: Sequence[Recording], config: ConfigDict) -> Tracker:
@@ -143,7 +179,7 @@ def learn_tracker(videos: Sequence[Recording], config: ConfigDict) -> Tracker:
             f"{noise:.3g}). Check `input` and `roi`, or set `min_heat`."
         )
     min_heat = config.min_heat or max(_SPOT_LEVEL * peak, min(_NOISE_SIGMAS * noise, 0.5 * peak))
-    area = np.median((heat[heat.max(axis=(1, 2)) >= min(peak, heat.max())] > _REGION_LEVEL * peak).sum(axis=(1, 2)))
+    area = np.median((heat[heat.max(axis=(1, 2)) >= min(peak, heat.max())] > peak / _PEAK_OVER_LEVEL).sum(axis=(1, 2)))
     radius = config.spot_radius or max(math.ceil(2.2 * math.sqrt(area / math.pi)), 2)
     return Tracker(bool(subtract), list(roi), radius, float(min_heat), bool(despeckle))
 
