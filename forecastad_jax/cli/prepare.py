@@ -62,5 +62,7 @@ def _write_labels(parts: Sequence["Labelled"], path: Path) -> None:
     import pandas as pd
 
     tables = [pd.DataFrame({"source": recording.source, "is_anomaly": labels}) for recording, labels in parts]
+    table = pd.concat(tables).reset_index()[["source", "index", "is_anomaly"]]
+    by_source = table.drop(columns="index").drop_duplicates()
     with outputs.replacing(path) as scratch:
-        pd.concat(tables).reset_index()[["source", "index", "is_anomaly"]].to_csv(scratch, index=False)
+        (by_source if len(by_source) == len(parts) else table).to_csv(scratch, index=False)

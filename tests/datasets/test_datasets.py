@@ -156,9 +156,9 @@ def test_simulated_sets(tmp_path, monkeypatch, kind, size):
     train, test = (as_recordings(tmp_path / "set" / split) for split in ("train", "test"))
     assert not np.array_equal(train[0].values[:5], test[0].values[:5])
     labels = pd.read_csv(tmp_path / "set" / "labels.csv")
-    assert list(zip(labels["source"], labels["index"], strict=True)) == [
-        (recording.source, index) for recording in test for index in range(len(recording))
-    ]
+    items = pd.DataFrame([(part.source, n) for part in test for n in range(len(part))], columns=["source", "index"])
+    assert len(labels) == (len(test) if kind == "laser" else len(items))
+    labels = items.merge(labels)
     assert set(labels["is_anomaly"]) == {0, 1}
     source = tfds.builder_from_directory(tmp_path / "set" / "test").as_data_source(split="test")
     assert_array_equal(np.concatenate([record["label"] for record in source]), labels["is_anomaly"])
