@@ -3,6 +3,7 @@
 python -m benchmarks.report  (about 30 s)
 """
 
+import os
 import shutil
 import subprocess
 import tempfile
@@ -34,7 +35,9 @@ def open_in_browser(html: str) -> float:
     """The seconds that Chromium takes to start, draw the page and exit."""
     with tempfile.TemporaryDirectory() as folder:
         (file := Path(folder) / "report.html").write_text(html, encoding="utf-8")
-        flags = ["--headless", "--no-sandbox", "--disable-gpu", "--disable-background-networking"]
+        flags = ["--headless", "--disable-gpu", "--disable-quic", "--no-first-run", "--disable-sync"]
+        flags += ["--disable-background-networking", "--disable-component-update"]
+        flags += ["--no-sandbox"] if hasattr(os, "geteuid") and os.geteuid() == 0 else []  # or it refuses root
         command = ["chromium", *flags, f"--user-data-dir={folder}", f"--screenshot={folder}/page.png", file.as_uri()]
         return harness.timed(lambda: subprocess.run(command, capture_output=True, check=True))
 

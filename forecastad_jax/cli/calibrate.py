@@ -2,8 +2,10 @@
 
 import argparse
 from pathlib import Path
+from typing import Any
 
 from forecastad_jax.cli import outputs, overrides, read_options, reporting
+from forecastad_jax.cli.repeats import saying_once
 from forecastad_jax.errors import InputError
 
 
@@ -45,7 +47,7 @@ def run(args: argparse.Namespace) -> None:
     outputs.claim(target, args.force, folder=True)
     check_target(target)
     options = read_options.read_options(args)
-    clock = {key: options[key] for key in ("timezone", "date_order") if key in options}
+    clock: dict[str, Any] = {key: options[key] for key in ("timezone", "date_order") if key in options}
     labels = None
     if args.labels:
         is_data = args.labels.resolve() in {Path(path).resolve() for path in args.data}
@@ -54,7 +56,8 @@ def run(args: argparse.Namespace) -> None:
     given = {key: value for key in ("miss_rate", "confidence") if (value := getattr(args, key)) is not None}
     risks = Risks(model.config.false_alarm_rate if args.false_alarm_rate is None else args.false_alarm_rate, **given)
 
-    table = model.score_table(model.read(args.data, **options))
+    with saying_once():
+        table = model.score_table(model.read(args.data, **options))
     scores, truth, before = table["score"].to_numpy()[:: args.every], None, model.threshold
     if labels is not None:
         matched = match_labels(Columns.of_scores(args.data[0], table), labels, args.label_column).truth[:: args.every]

@@ -147,7 +147,7 @@ def _model(path: Path) -> Iterator[Line]:
     sizes = [int(np.prod(entry["shape"])) for entry in description["arrays"] if "shape" in entry]
     yield "arrays", f"{counted(sum(sizes), 'number')} in {counted(len(sizes), 'array')}, checksums verified"
     yield "alarms", f"above {model.threshold:.6g}; the false-alarm rate is set to {rate:g}"
-    yield "calibration", f"{counted(len(calibration.scores), 'score')} of {calibration.basis}"
+    yield "calibration", calibration.basis
     if calibration.lowest_rate > rate:
         yield "warning", f"So few scores support a false-alarm rate of {calibration.lowest_rate:.2g} at best."
     for label, entries in (("learned", model.facts), ("settings", description["config"])):

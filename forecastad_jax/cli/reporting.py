@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from forecastad_jax.cli import outputs
+from forecastad_jax.cli.repeats import saying_once
 from forecastad_jax.errors import InputError
 
 if TYPE_CHECKING:
@@ -55,7 +56,8 @@ def score_and_report(
     from forecastad_jax.evaluation.score_file import write_scores
 
     recordings = model.read(data)
-    table = model.score_table(recordings)
+    with saying_once():
+        table = model.score_table(recordings)
     if scores_path is None:
         write_scores(table, sys.stdout)
     else:

@@ -10,11 +10,10 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 from forecastad_jax.cli import outputs, overrides, read_options, reporting
+from forecastad_jax.cli.repeats import saying_once
 from forecastad_jax.errors import InputError
 
 log = logging.getLogger(__name__)
-
-_MOST_NOTES = 1000
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -73,7 +72,7 @@ def run(args: argparse.Namespace) -> None:
             journal = Journal(stack.enter_context(args.out.open("w", encoding="utf-8")))
         monitor = Monitor(model, journal, GAP if args.gap is None else args.gap, args.quiet_after, args.cycle)
         stack.enter_context(_stopping_on_sigterm())
-        stack.enter_context(_notes_once())
+        stack.enter_context(saying_once())
         if folder is None:
             log.info("Watching standard input.")
             follow_pipe(sys.stdin.buffer, monitor, ReadOptions(**options), args.stamp)
@@ -98,31 +97,6 @@ def _check(args: argparse.Namespace) -> None:
             raise InputError(f"--{name.replace('_', '-')} must be {least} or more, not {value}.")
     if args.out and args.source != "-" and args.out.exists() and not args.out.is_file():
         raise InputError(f"{args.out} is not a plain file; name one, or leave out --out for standard output.")
-
-
-@contextmanager
-def _notes_once() -> Iterator[None]:
-    """A note is logged as (file, text), and one that holds for every file is worth saying for the first alone."""
-    said: dict[str, None] = {}
-
-    def is_new(record: logging.LogRecord) -> bool:
-        if not (isinstance(record.args, tuple) and len(record.args) == 2 and str(record.msg).endswith("%s: %s")):
-            return True
-        if (note := str(record.args[1])) in said:
-            return False
-        said[note] = None
-        if len(said) > _MOST_NOTES:
-            del said[next(iter(said))]
-        return True
-
-    handlers = list(logging.getLogger("forecastad_jax").handlers)
-    for handler in handlers:
-        handler.addFilter(is_new)
-    try:
-        yield
-    finally:
-        for handler in handlers:
-            handler.removeFilter(is_new)
 
 
 @contextmanager

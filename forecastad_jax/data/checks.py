@@ -25,8 +25,8 @@ _CONVERSIONS = (
     ("fractions of 1", "8-bit counts", 255.0, 0.0),
     ("fractions of 1", "16-bit counts", 65535.0, 0.0),
     ("8-bit counts", "16-bit counts", 257.0, 0.0),
-    *(("one unit", f"a unit {factor:,} times smaller", float(factor), 0.0) for factor in (10, 100, 1000, 10**5, 10**6)),
 )
+_FACTORS = (10, 100, 1000, 10**5, 10**6)
 
 
 def require_finite(recording: Recording) -> None:
@@ -86,6 +86,7 @@ def check_units(recording: Recording, summary: Mapping[str, Any]) -> None:
                 *found[::2, channel],
                 *trained[::2, channel],
                 explanation,
+                extra={"topic": explanation},
             )
             return
 
@@ -140,6 +141,12 @@ def _explain(found: Float64[np.ndarray, " 3"], trained: Float64[np.ndarray, " 3"
     for one, other, scale, offset in _CONVERSIONS:
         guesses.append((misfit((found - offset) / scale), f"the data in {other} and the model in {one}"))
         guesses.append((misfit(found * scale + offset), f"the model in {other} and the data in {one}"))
+    is_inside = trained[0] <= found[0] and found[2] <= trained[2]
+    for factor in (
+        _FACTORS[1:] if is_inside else _FACTORS
+    ):  # a tenth of the usual range may be no more than a quiet cycle
+        guesses.append((misfit(found / factor), f"the data in a unit {factor:,} times smaller than the model's"))
+        guesses.append((misfit(found * factor), f"the model in a unit {factor:,} times smaller than the data's"))
     least, guess = min(guesses)
     if least < min(0.5, misfit(found) / 4):
         return f"These look like other units: {guess}."

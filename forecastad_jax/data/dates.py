@@ -186,7 +186,7 @@ def from_wall_clock(wall: Float64[np.ndarray, " items"], options: ReadOptions) -
         offsets[known] = np.array([shift.total_seconds() for shift in shifts])[which]
     seconds, notes = wall - before, []
     twice = np.flatnonzero(before > after)
-    if np.sum(np.diff(wall) < 0) > max(1, np.sum(np.diff(wall) > 0)):  # newest first
+    if int(np.sum(np.diff(wall) < 0)) > max(1, int(np.sum(np.diff(wall) > 0))):  # newest first
         twice = twice[::-1]
     for night in np.unique((wall[twice] + DAY / 2) // DAY):
         hour = twice[(wall[twice] + DAY / 2) // DAY == night]

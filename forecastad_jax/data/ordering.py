@@ -21,7 +21,7 @@ def in_time_order(recording: Recording, options: ReadOptions) -> Recording:
         where = f"{counted(len(back), 'place')}, first at index {back[0]} ({format_time(times[back[0]])})"
         if options.order == "file":
             notes.append(Caution(f"Time steps back in {where}; the stored order was kept."))
-        elif all(_was_set_back(times, position) for position in back):
+        elif all(_was_set_back(times, position) for position in back.tolist()):
             advice = "" if options.timezone else " If summer time ended there, pass --timezone."
             notes.append(Caution(f"The clock was set back in {where}; the stored order was kept.{advice}"))
         else:

@@ -57,7 +57,7 @@ def stack(files: Sequence[Path], typical: Recording, source: Path, options: Read
             notes.append("The names are not in time order; the frames were put in the order of their times.")
     kept, stored_times, failures = list[int](), [], []
     remarks: dict[str, None] = {}
-    for position in order:
+    for position in order.tolist():
         try:
             if times and np.isnan(times.seconds[position]):
                 raise InputError(

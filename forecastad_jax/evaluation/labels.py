@@ -22,6 +22,7 @@ log = logging.getLogger(__name__)
 _NAMES = ("label", "labels", "truth", "ground_truth", "y_true", "is_anomaly", "anomaly", "fault", "target")
 _STARTS = ("start", "start_time", "begin", "from")
 _ENDS = ("end", "end_time", "stop", "to")
+_PART = re.compile(r"(.+)\[(\d+)\]")
 
 
 class Labels(NamedTuple):
@@ -42,6 +43,7 @@ def match_labels(scores: Columns, labels: Columns, column: str | None = None) ->
 
     Labels with a start and an end mark all that lies between, and leave the rest normal.
     """
+    scores = _by_whole_files(scores, labels)
     if (periods := _periods(labels, scores.times is not None and are_dates(scores.times))) is not None:
         rows, how = _within(scores, labels, periods), "period"
         named = labels.require("label", column, ()) if column else labels.find(_NAMES)
@@ -61,6 +63,16 @@ def match_labels(scores: Columns, labels: Columns, column: str | None = None) ->
     if unused := len(labels) - len(np.unique(rows[rows >= 0])):
         log.warning("%d of %d rows of %s match no score.", unused, len(labels), labels.name)
     return Labels(truth, rows)
+
+
+def _by_whole_files(scores: Columns, labels: Columns) -> Columns:
+    """Where the labels name files and the scores their parts, `runs.npy[3]` becomes index 3 of `runs.npy`."""
+    if scores.sources is None or labels.sources is None or any(map(_PART.fullmatch, set(labels.sources))):
+        return scores
+    parts = pd.Series(scores.sources).str.extract(f"^{_PART.pattern}$")
+    if parts[0].isna().any() or scores.find(["source"]) != "source":
+        return scores
+    return replace(scores, cells=scores.cells.assign(source=parts[0], index=parts[1].astype(int)))
 
 
 def _periods(labels: Columns, are_scores_dated: bool = False) -> Any:

@@ -43,10 +43,11 @@ def draw(evidence: Evidence) -> Drawing:
     """Pictures go side by side, and charts two to a row."""
     plots = [panel for panel in evidence.panels if isinstance(panel, Plot)]
     is_wide = [i == 0 and len(plots) % 2 == 1 and plot.style == "lines" for i, plot in enumerate(plots)]
+    height = 170 if all(plot.style == "lines" for plot in plots) else 280
     return Drawing(
         evidence.summary,
         [picture(panel) for panel in evidence.panels if isinstance(panel, Image)],
-        [chart(plot, wide) for plot, wide in zip(plots, is_wide, strict=True)],
+        [chart(plot, wide, height) for plot, wide in zip(plots, is_wide, strict=True)],
         {
             name.replace("_", " "): axes.number(value) if isinstance(value, float | np.floating) else str(value)
             for name, value in evidence.facts.items()
@@ -81,14 +82,14 @@ def picture(image: Image) -> Picture:
     )
 
 
-def chart(plot: Plot, wide: bool) -> Chart:
+def chart(plot: Plot, wide: bool, height: int) -> Chart:
     """The plot's series on shared axes."""
     series = {name: np.asarray(pair, np.float64) for name, pair in plot.series.items()}
     across, up = np.concatenate([np.empty((2, 0)), *series.values()], axis=1)
     is_line = plot.style == "lines"
     result = Chart(
         980 if wide else 440,
-        170 if is_line else 280,
+        170 if wide else height,
         axes.linear(*axes.extent(across, 0 if is_line else 0.05), plot.x_label, 10 if wide else 6),
         axes.linear(*axes.extent(up, 0.06), plot.y_label),
         plot.title,

@@ -96,12 +96,13 @@ class Timeline:
             chart.legend["labelled fault"] = "band fault"
         if event:
             chart.bands([x[event.first - part.start] - half], [x[event.last - part.start] + half], "band event")
-        if recordings[-1] - recordings[0] + 1 == len(scores):
-            chart.dots(x, scores, "dots score")
+        style = "dots score" if recordings[-1] - recordings[0] + 1 == len(scores) else "line score"
+        if style == "dots score":
+            chart.dots(x, scores, style)
         else:
-            chart.line(x, scores, "line score", np.append(False, (np.diff(recordings) > 0) | _pauses(x)))
+            chart.line(x, scores, style, np.append(False, (np.diff(recordings) > 0) | _pauses(x)))
         chart.level(self.threshold, "level alarm")
-        chart.legend |= {"score": "line score", f"threshold, {axes.number(self.threshold)}": "level alarm"}
+        chart.legend |= {"score": style, f"threshold, {axes.number(self.threshold)}": "level alarm"}
         if self.review_threshold not in (None, self.threshold):
             chart.level(levels[0], "level review")
             chart.dots(x[self.reviews[part]], scores[self.reviews[part]], "dots review")

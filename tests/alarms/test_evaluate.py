@@ -132,3 +132,11 @@ def test_what_cannot_be_paired_is_explained(evaluate, labels, words, message):
 def test_a_missing_score_never_passes_as_normal(evaluate):
     Path("theirs.csv").write_text("index,score\n0,1\n1,\n")
     assert "data row 2" in evaluate("label\n0\n1\n", scores="theirs.csv", status=2)
+
+
+@pytest.mark.parametrize("labels", ["file,label\na.npy,0\nb.npy,1\n", "source,index,label\na.npy,0,0\nb.npy,1,1\n"])
+def test_labels_for_a_file_reach_the_workpieces_stacked_in_it(evaluate, labels):
+    rows = [f"{name}.npy[{part}],{score}" for name, score in (("a", 1), ("b", 2)) for part in range(2)]
+    Path("stacked.csv").write_text(lines("source,score", rows))
+    result = evaluate(labels, scores="stacked.csv")
+    assert (result["items"], result["auroc"]) == (2 if "index" in labels else 4, 1)

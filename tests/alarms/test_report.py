@@ -1,5 +1,6 @@
 import base64
 import io
+import os
 import re
 import shutil
 import subprocess
@@ -63,7 +64,9 @@ def test_names_stay_text_and_nothing_is_fetched(marked_up):
 
 @pytest.mark.skipif(not shutil.which("chromium"), reason="needs chromium")
 def test_a_browser_reads_the_names_as_text(marked_up, tmp_path):
-    flags = ["--headless", "--no-sandbox", "--disable-gpu", "--disable-background-networking", "--dump-dom"]
+    flags = ["--headless", "--disable-gpu", "--disable-quic", "--no-first-run", "--disable-sync", "--dump-dom"]
+    flags += ["--disable-background-networking", "--disable-component-update"]
+    flags += ["--no-sandbox"] if hasattr(os, "geteuid") and os.geteuid() == 0 else []  # or it refuses root
     command = ["chromium", *flags, f"--user-data-dir={tmp_path / 'profile'}", marked_up.as_uri()]
     page = Page(subprocess.run(command, capture_output=True, encoding="utf-8", check=True).stdout)
     assert page.text.count(MARKUP) >= 12

@@ -1,10 +1,12 @@
 import json
+import logging
 
 import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
 from forecastad_jax import InputError, Recording, read
+from forecastad_jax.cli.repeats import saying_once
 from forecastad_jax.data.channels import match_channels
 from forecastad_jax.data.checks import check_units, require_finite, summarise
 from forecastad_jax.data.missing import apply_missing
@@ -92,3 +94,25 @@ def test_stated_units_must_agree():
         check_units(kelvin, summarise([celsius]))
     with pytest.raises(InputError, match="same units"):
         summarise([celsius, kelvin])
+
+
+def test_a_quiet_cycle_is_not_taken_for_other_units(caplog):
+    values = np.random.default_rng(0).normal(size=500)
+    check_units(Recording(values / 10), summarise([Recording(values)]))
+    assert not caplog.text
+    check_units(Recording(values * 10), summarise([Recording(values)]))
+    assert "the data in a unit 10 times smaller" in caplog.text
+
+
+def test_a_command_warns_of_other_units_once(capsys):
+    summary, logger = summarise([Recording(temperatures(0))]), logging.getLogger("forecastad_jax")
+    logger.addHandler(handler := logging.StreamHandler())
+    try:
+        with saying_once():
+            for seed in range(4):
+                check_units(Recording(temperatures(seed) + 273.15, source=f"day {seed}"), summary)
+    finally:
+        logger.removeHandler(handler)
+    first, rest = capsys.readouterr().err.splitlines()
+    assert "day 0" in first
+    assert "3 more" in rest

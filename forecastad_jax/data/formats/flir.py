@@ -129,7 +129,7 @@ def _frame_at(content: Bytes, start: int) -> _Frame:
     version, directory, entries = struct.unpack_from(f"{order}III", content, start + 20)
     if not 100 <= version < 200 or entries > 1024:
         raise ValueError
-    records, end = {}, start + directory + _ENTRY_BYTES * entries
+    records, end = dict[int, tuple[int, int]](), start + directory + _ENTRY_BYTES * entries
     for entry in range(start + directory, end, _ENTRY_BYTES):
         kind, offset, length = struct.unpack_from(f"{order}H10xII", content, entry)
         if kind:

@@ -87,7 +87,7 @@ def read_pickle(path: Path, options: ReadOptions) -> Recording:
 
 
 def _as_array(item: Any, options: ReadOptions) -> np.ndarray:
-    shape, first = [], item
+    shape, first = list[int](), item
     while isinstance(first, list | tuple) and first and len(shape) < 8:  # a list can repeat one large item for free
         shape.append(len(first))
         first = first[0]

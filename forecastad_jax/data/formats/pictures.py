@@ -99,7 +99,7 @@ def _tiff(path: Path, options: ReadOptions) -> Recording:
             limits.check_size(series.nbytes, options)
             return Recording(series.asarray().reshape(-1, height, width), source=str(path))
         limits.check_size(len(pages) * first.nbytes, options)
-        frames, is_colour = limits.allocate((len(pages), height, width), first.dtype), False
+        frames, is_colour = limits.allocate((len(pages), height, width), np.dtype(first.dtype)), False
         for frame, page in zip(frames, pages, strict=True):
             pixels = np.moveaxis(page.asarray(), 0, -1) if page.axes == "SYX" else page.asarray()
             if page.photometric == 3 and pixels.dtype == np.uint8 and page.colormap is not None:

@@ -1,6 +1,7 @@
 """JSON as a table: a list of numbers, of rows or of records, or named lists, anywhere in the document."""
 
 import json
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
@@ -25,8 +26,8 @@ def json_table(path: Path, options: ReadOptions) -> Table:
     node = load_json(path, options)
     if (split := as_split(node)) is not None and not options.key:
         times = np.array([int(stem) / 1000 for stem in split])
-        columns = {"time": times, "is_anomaly": np.array(list(split.values()), np.float64)}
-        return Table(columns, True, lambda row: f"entry {row}", times, ("time",))
+        named = {"time": times, "is_anomaly": np.array(list(split.values()), np.float64)}
+        return Table(named, True, lambda row: f"entry {row}", times, ("time",))
     for key in options.key or ():
         node = _descend(node, key)
     names, columns = _columns(node if isinstance(node, list) and _is_table(node) else _only_table(node, options))
@@ -100,7 +101,9 @@ def _only_table(node: Any, options: ReadOptions) -> Any:
     if not tables:
         raise InputError("it holds no list of numbers there; check the file and --key.")
     lists = sorted((pair for pair in tables if isinstance(pair[1], list)), key=lambda pair: -len(pair[1]))
-    raise InputError(f"it holds several lists of numbers; choose one: {some([_spelled(keys) for keys, _ in lists])}.")
+    uses = Counter(keys[-1] for keys, _ in everything if keys)
+    ways = [_spelled(keys[-1:] if uses[keys[-1]] == 1 else keys) for keys, _ in lists]
+    raise InputError(f"it holds several lists of numbers; choose one: {some(ways)}.")
 
 
 def _has_column(table: Any, name: str) -> bool:

@@ -140,7 +140,7 @@ def _shows_mark(cells: Sequence[str]) -> bool:
     return any(re.search(r"[.,](?!\d{3}$)|^[+-]?(?:0?|\d{4,})[.,]", cell) for cell in cells)
 
 
-def _are_dates(cells: Sequence[Any]) -> bool:
+def _are_dates(cells: Sequence[Any] | np.ndarray) -> bool:
     sample = [cell for cell in cells[:: max(1, len(cells) // 20)] if not spelling.is_missing(cell)]
     return 2 * sum(spelling.parse_number(cell) is None and dates.is_date(cell) for cell in sample) > len(sample)
 
