@@ -20,6 +20,16 @@ DETECTORS = {
     "iforest": ("cycles.classical", "IsolationForest"),
     "ocsvm": ("cycles.classical", "OneClassSVM"),
     "scalogram": ("scalogram.detector", "Scalogram"),
+    "time_of_day": ("baselines.simple", "TimeOfDay"),
+    "negative_mean": ("baselines.simple", "NegativeMean"),
+    "negative_max": ("baselines.simple", "NegativeMax"),
+    "negative_std": ("baselines.simple", "NegativeStd"),
+    "autoencoder": ("baselines.autoencoder", "AutoencoderDetector"),
+    "svdd": ("baselines.svdd", "DeepSVDD"),
+    "padim": ("baselines.padim", "PaDiM"),
+    "patchcore": ("baselines.patchcore", "PatchCore"),
+    "fastflow": ("baselines.fastflow", "FastFlow"),
+    "cvae": ("cvae.detector", "ConditionalVAE"),
 }
 
 
