@@ -22,6 +22,11 @@ def log_terms(noise: Examples, log_det: Examples) -> Examples:
     return log_det - (noise**2 + math.log(2 * math.pi)) / 2
 
 
+def total(terms: Float[Array, "*batch dimension"]) -> Float[Array, "*batch"]:
+    """The sum along the last axis. As a product, since XLA's CPU sum draws the layers before it into a slow kernel."""
+    return jnp.dot(terms, jnp.ones(terms.shape[-1], terms.dtype), precision=jax.lax.Precision.HIGHEST)
+
+
 @dataclass(frozen=True)
 class Flow:
     """Pure functions of `(params, inputs)`, over any leading axes and ready for `jax.jit`.
@@ -55,8 +60,8 @@ class Flow:
 
     def log_prob(self, params: Params, x: Examples, condition: Conditions = None) -> Float[Array, "*batch"]:
         """The log-density. It is -inf where the arithmetic overflows, a solver fails or `x` holds a NaN."""
-        total = jnp.sum(log_terms(*self.to_noise(params, x, condition)), axis=-1)
-        return jnp.where(jnp.isfinite(total), total, -jnp.inf)
+        value = total(jnp.asarray(log_terms(*self.to_noise(params, x, condition))))
+        return jnp.where(jnp.isfinite(value), value, -jnp.inf)
 
     def sample(
         self, params: Params, key: PRNGKeyArray, count: int, condition: Conditions = None

@@ -33,4 +33,5 @@ class Triangular(Bijection):
         mix = jnp.ones(1) if condition is None else condition
         shapes = {"means": (len(mix), dimension), "lower": (dimension, dimension), "log_scale": (dimension,)}
         means, lower, log_scale = (self.param(key, nn.initializers.zeros, shapes[key], jnp.float32) for key in shapes)
-        return jnp.dot(mix, means, precision=_HIGHEST), jnp.tril(lower, -1) + jnp.eye(dimension), log_scale
+        matrix = jnp.tril(lower, -1) + jnp.eye(dimension)
+        return jnp.dot(mix, means, precision=_HIGHEST), matrix, jnp.asarray(log_scale)

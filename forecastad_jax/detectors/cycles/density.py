@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
 from flows import Bijection, Chain, Flow, SinhArcsinh, Triangular, fit_regimes
-from flows.flow import log_terms
+from flows.flow import log_terms, total
 from forecastad_jax.detectors.cycles.base import Batch, Training
 from forecastad_jax.detectors.cycles.distance import fit_distance, with_distance
 from forecastad_jax.detectors.cycles.preprocessing import BATCH, Features, Preprocessing
@@ -85,7 +85,7 @@ class Density:
         flow, params = self._whole(model)
         noise, log_det = flow.to_noise(params, x, regime)
         surprise = jnp.where(is_known, -log_terms(noise, log_det) - model["usual"][None], 0)
-        log_prob = log_share - surprise.sum(1) - model["usual"].sum()
+        log_prob = log_share - total(surprise) - model["usual"].sum()
         scores = -log_prob
         if "distance" in model:
             residuals = x - jnp.dot(jnp.asarray(regime), model["gaussian"]["means"], precision="highest")
@@ -118,7 +118,7 @@ class NegativeLogLikelihood:
     ) -> tuple[Float[Array, " batch"], PyTree]:
         """An example whose solve failed adds no gradient, and makes the held-out loss infinite."""
         noise, log_det = self.flow.to_noise(params, *batch)
-        losses = -log_terms(noise, log_det).mean(1)
+        losses = -total(jnp.asarray(log_terms(noise, log_det))) / self.flow.dimension
         return (jnp.where(jnp.isneginf(log_det[:, 0]), 0, losses) if training else losses), stats
 
 
