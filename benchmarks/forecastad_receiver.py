@@ -13,7 +13,7 @@ from forecastad_jax.evaluation.calibration import Calibration
 from forecastad_jax.simulate.receiver import FAULT_KINDS, ReceiverDay, simulate_receiver
 
 TRAINING_DAYS, FAULTY_DAYS, NORMAL_DAYS, FIRST_DAY = 20, 12, 10, 120
-PAPER_BUDGET = {"size": 64, "pretrain_epochs": 4, "epochs": 8, "steps_per_epoch": 40, "span": 8}
+PAPER_BUDGET = {"size": 64, "pretrain_epochs": 8, "epochs": 8, "steps_per_epoch": 40, "batch_size": 2}
 TARGETS = {
     "AUROC, all frames": "at least 0.98",
     "AUROC, start and end": "at least 0.97",

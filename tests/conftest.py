@@ -34,3 +34,11 @@ def real_data():
     if not folder.is_dir():
         pytest.skip("the public data sets are absent; set FORECASTAD_DATA to their folder")
     return folder
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """One worker runs a whole file, or a whole contract case, so that its fixtures are made once."""
+    for item in items:
+        case = getattr(item, "callspec", None) and item.callspec.params.get("fitted")
+        item.add_marker(pytest.mark.xdist_group(getattr(case, "id", f"{item.path.parent.name}-{item.path.stem}")))

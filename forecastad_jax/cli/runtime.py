@@ -45,7 +45,8 @@ def cluster(args: argparse.Namespace) -> Iterator[None]:
     )
     if rank:
         logging.getLogger("forecastad_jax").setLevel(logging.ERROR)
-    with open(os.devnull if rank else os.dup(1), "w", encoding="utf-8") as results, redirect_stdout(results):
+    output = os.open(os.devnull, os.O_WRONLY) if rank else os.dup(1)
+    with os.fdopen(output, "w", encoding="utf-8") as results, redirect_stdout(results):
         os.dup2(2, 1)  # the collectives' library prints to standard output, between our results
         wait_for_all()
         yield

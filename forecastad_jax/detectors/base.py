@@ -2,6 +2,7 @@
 
 import logging
 import os
+import zlib
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from contextlib import nullcontext
@@ -31,6 +32,8 @@ log = logging.getLogger(__name__)
 
 WORST_SCORE = 1e30
 """The score of an item too wild to evaluate: finite in float32, and above any threshold."""
+
+_MARKED_VALUES, _MOST_MARKS = 4096, 1000
 
 
 class StepResult(NamedTuple):
@@ -80,6 +83,7 @@ class Detector(ABC):
         self.params: dict[str, Any] = {}
         self.facts: dict[str, Any] = {}
         self._calibration: Calibration | None = None
+        self._trained_on: list[int] = []
 
     def __repr__(self) -> str:
         return f"<{self.name} detector, preset {self.preset}, {'fitted' if self._calibration else 'not fitted'}>"
@@ -167,6 +171,7 @@ class Detector(ABC):
         except BaseException:
             self.params, self.facts = before
             raise
+        self._trained_on = sorted(map(_mark, recordings[:_MOST_MARKS]))
         return self
 
     def _identity(self, recordings: list[Recording]) -> dict[str, Any]:
@@ -180,7 +185,15 @@ class Detector(ABC):
         The rules "f1", "gmean" and "risk" need labels. `risks` are `false_alarm_rate`, `miss_rate` and `confidence`.
         """
         wanted = Risks(**{"false_alarm_rate": self.config.false_alarm_rate, **risks})
-        calibration = calibrate(self.decision_function(data), labels, rule, wanted)
+        self._require_fitted()
+        recordings, known = self.read(data), set(self._trained_on)
+        if seen := [recording.name for recording in recordings if _mark(recording) in known]:
+            log.warning(
+                "Warning: %s begins as the training data did. The model knows that data too well, so a threshold set "
+                "on it raises more false alarms than promised; calibrate on fresh data.",
+                seen[0],
+            )
+        calibration = calibrate(self.decision_function(recordings), labels, rule, wanted)
         self.config.false_alarm_rate = float(wanted.false_alarm_rate)
         self.calibration = calibration
         return self
@@ -275,6 +288,7 @@ class Detector(ABC):
             "seed": self.seed,
             "config": build_config(self._all_settings(), self.config.to_dict()).to_dict(),
             "facts": self.facts,
+            "trained_on": self._trained_on,
             "calibration": self.calibration.to_json(),
         }
         storage.write_model(path, description, self.params)
@@ -296,15 +310,24 @@ class Detector(ABC):
 
     @classmethod
     def _restore(cls, description: Mapping[str, Any], params: Mapping[str, Any]) -> Self:
-        model = cls(description["preset"], description["seed"], **description["config"])
-        model.facts = description["facts"]
+        try:
+            model = cls(description["preset"], description["seed"], **description["config"])
+            model._calibration = Calibration.from_json(description["calibration"])
+            model.facts, model._trained_on = description["facts"], description.get("trained_on", [])
+        except (KeyError, TypeError) as error:
+            raise InputError(f"model.json is damaged ({error!r}); restore it from a copy or train again.") from error
         model._keep(params)
-        model._calibration = Calibration.from_json(description["calibration"])
         return model
 
     def _require_fitted(self) -> None:
         if self._calibration is None:
             raise InputError(f"This {self.name} detector is not fitted; call `fit` on normal data first.")
+
+
+def _mark(recording: Recording) -> int:
+    """A checksum of a recording's beginning, to know it again."""
+    items = -(-_MARKED_VALUES * len(recording) // recording.values.size)
+    return zlib.crc32(np.ascontiguousarray(recording.values[:items]))
 
 
 def _finite(scores: Any) -> Float[np.ndarray, "*items"]:

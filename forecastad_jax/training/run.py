@@ -88,7 +88,7 @@ class Run:
                 )
             if changed := differences(self._folder, self._identity):
                 raise InputError(
-                    f"The run in {self._folder} differs in {', '.join(changed)}; resume it as it was, or remove the folder."
+                    f"The run in {self._folder} differs in {', '.join(changed)}; undo that, or remove the folder."
                 )
             stored = checkpoints.read_latest(self._folder / CHECKPOINTS)
         if resume:

@@ -53,7 +53,7 @@ def curve(tag):
     while data:
         (size,) = struct.unpack_from("<Q", data)
         event, data = Event.FromString(data[12 : 12 + size]), data[16 + size :]
-        points |= {event.step: value.simple_value for value in event.summary.value if value.tag == tag}
+        points.update((event.step, value.simple_value) for value in event.summary.value if value.tag == tag)
     return points
 
 

@@ -43,7 +43,7 @@ class ForecastAD(FrameDetector):
         "latent_size": config.count(24),
         "context": config.count(30),
         "lstm_layers": config.count(4),
-        "span": config.count(16),
+        "span": config.count(30),
         "dtype": config.network_dtype(),
         "pretrain_epochs": config.count(30, minimum=0),
         **config.training_settings(epochs=20, batch_size=128, learning_rate=5e-3),

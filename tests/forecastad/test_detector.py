@@ -1,0 +1,127 @@
+from dataclasses import replace
+
+import jax
+import numpy as np
+import pytest
+
+import forecastad_jax as fad
+from forecastad_jax.detectors.forecastad.footage import Footage, Role
+from forecastad_jax.detectors.forecastad.frames import Lens
+from forecastad_jax.detectors.forecastad.published import ForecastLoss, PublishedForecaster
+from forecastad_jax.detectors.forecastad.timeline import Timeline
+from forecastad_jax.simulate.receiver import simulate_receiver
+from tests.contract.cases.forecastad import CASES, SMALL, days
+
+QUICK = {"latent_size": 8, "epochs": 3, "steps_per_epoch": 100, "batch_size": 32}
+
+
+@pytest.fixture(scope="module")
+def plant():
+    return [day.recording for day in simulate_receiver(7, seed=5, shape=(16, 20))]
+
+
+@pytest.fixture(scope="module")
+def model(plant):
+    return fad.create("forecastad", **QUICK).fit(plant[:6])
+
+
+def changed(recording, where, by):
+    values = recording.values.copy()
+    values[where] += by
+    return replace(recording, values=values)
+
+
+def test_an_unseen_day_is_quiet_from_its_first_frame(model, plant):
+    alarms = model.predict(plant[6])
+    assert alarms.mean() < 0.06 and not alarms[0]
+
+
+def test_a_streak_that_lasts_an_hour_stays_flagged_and_shows_in_the_map(model, plant):
+    faulty = changed(plant[6], np.s_[200:270, 3:13, 7], 20)
+    assert model.predict(faulty)[200:270].all() and model.predict(faulty)[280:].mean() < 0.1
+    assert (model.anomaly_maps(faulty)[200:270].max(1).argmax(1) == 7).all()
+    assert model.explain(faulty, 260).facts["column"] == 7
+
+
+def test_a_collapse_that_looks_like_dawn_stays_flagged(model, plant):
+    values = plant[6].values.copy()
+    values[250:310] = values[10] + np.random.default_rng(0).normal(0, 0.5, (60, 16, 20))
+    assert model.predict(replace(plant[6], values=values))[250:310].all()
+
+
+def test_a_recording_may_begin_at_noon(model, plant):
+    assert model.predict(plant[6][250:350]).mean() < 0.15
+
+
+def test_the_forecast_covers_the_frames_with_its_spread(model, plant):
+    mean, spread = model.forecast(plant[6])
+    assert 0.85 < np.mean(np.abs(plant[6].values - mean) < 2 * spread) < 0.9995
+
+
+def test_no_score_depends_on_later_frames(model, plant):
+    np.testing.assert_allclose(
+        model.decision_function(plant[6][:45]), model.decision_function(plant[6])[:45], atol=1e-5
+    )
+
+
+def test_frames_of_another_size_or_too_few_are_refused(model):
+    with pytest.raises(fad.InputError, match="8 x 8, and the model's are 16 x 20"):
+        model.decision_function(np.zeros((3, 8, 8)))
+    with pytest.raises(fad.InputError, match="at least 20 frames"):
+        model.fit(np.random.default_rng(0).random((5, 16, 20)))
+    with pytest.raises(fad.InputError, match="gives no scale"):
+        model.fit(np.ones((50, 16, 20)))
+    assert model.facts["item_shape"] == [16, 20]
+
+
+def published(size=64, **settings):
+    config = fad.create("forecastad", "paper", **SMALL | settings | {"size": size}).config
+    return PublishedForecaster.from_config(Lens(280.0, 400.0, (size, size)), Timeline(True, 60.0, 3600.0), config)
+
+
+def footage_for(forecaster):
+    ticks = [forecaster.timeline.ticks(day)[1] for day in days()]
+    return Footage([day.values for day in days()], jax.tree.map(lambda *x: np.concatenate(x), *ticks), forecaster.lens)
+
+
+def test_scoring_each_frame_once_equals_the_published_recipe():
+    """With spans of one target, the loss encodes each context again, padded with its day's first frame."""
+    forecaster = published()
+    params, footage = forecaster.initial_params(jax.random.key(0)), footage_for(forecaster)
+    frames, loss = footage.where(Role.FIT)[35:47], ForecastLoss(forecaster.network, forecaster.lens, 3)
+    batch = forecaster.spans(footage, Role.FIT, 1).fetch(np.arange(35, 47))
+    expected, _ = jax.jit(loss, static_argnums=4)(params["weights"], params["batch_stats"], batch, None, False)
+    (scores,) = forecaster.collect(params, footage.raw, footage.ticks, "score")
+    np.testing.assert_allclose(scores[frames], expected, rtol=1e-5)
+
+
+@pytest.mark.parametrize(("size", "dtype"), [(128, "float32"), (256, "float32"), (256, "bfloat16")])
+def test_the_published_network_at_other_sizes_and_types(size, dtype):
+    forecaster = published(size, dtype=dtype)
+    params = jax.eval_shape(forecaster.initial_params, jax.random.key(0))
+    batch = forecaster.spans(footage_for(forecaster), Role.FIT, 2).fetch(np.arange(2))
+    loss = jax.jit(ForecastLoss(forecaster.network, forecaster.lens, 3), static_argnums=4)
+    traced = loss.trace(params["weights"], params["batch_stats"], batch, None, True)
+    assert {leaf.dtype.name for leaf in jax.tree.leaves(traced.out_info)} == {"float32"}
+    assert ("bf16" in traced.lower(lowering_platforms=("tpu",)).as_text()) == (dtype == "bfloat16")
+
+
+def test_each_time_code_can_be_switched_off():
+    tau, delta = jax.numpy.array([[60.0], [5000.0]])
+    both, no_tau, no_delta = (
+        published(**off).network.apply({}, tau, delta, method="code")
+        for off in ({}, {"use_tau": False}, {"use_delta": False})
+    )
+    np.testing.assert_allclose(both, no_tau + no_delta)
+    assert no_tau.any() and no_delta.any()
+
+
+def test_video_in_bfloat16_stays_near_float32_and_ignores_the_time():
+    case = CASES[1]
+    full, half = (
+        fad.create("forecastad", "video", **case.overrides, dtype=dtype).fit(case.train())
+        for dtype in ("float32", "bfloat16")
+    )
+    scores = full.decision_function(case.normal())
+    np.testing.assert_allclose(half.decision_function(case.normal()), scores, atol=0.1)
+    np.testing.assert_array_equal(full.decision_function(case.normal().values), scores)
