@@ -51,7 +51,10 @@ def test_the_negative_log_likelihood_and_its_held_out_threshold(walks):
 def test_the_divergence_from_the_mean_held_out_distribution(walks):
     model = fad.create("kde", "paper", windows=WINDOWS).fit(walks[:4])
     geometry, places = model.facts["geometry"], np.linspace(-2, 14, 800)
-    reference = np.mean([gaussian_kde(each)(places) for each in left_out(walks[:4], geometry)], axis=0)
+    lowest, width = model.params["scores"]["kl"]["bins"]
+    reference = np.mean(
+        [gaussian_kde(each.clip(max=lowest + 255 * width))(places) for each in left_out(walks[:4], geometry)], axis=0
+    )
     calm = walks[4] - 0.5 * (
         walks[4] - 16 - np.stack([4 * np.sin(a := 2 * np.pi * np.arange(LENGTH) / 10.3 + 4), 5 * np.sin(2 * a)], 1)
     )

@@ -5,6 +5,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
+import jax
 import numpy as np
 from jaxtyping import Bool
 from ml_collections import ConfigDict
@@ -53,12 +54,19 @@ class Learner:
         pool = Pool(tracks, geometry, choice.rephase, seed)
         self.design = Design(geometry, replace(choice, frames=max(pool.length, choice.windows)))
         self._layout = Layout(pool, self.design.choice.grid, config.window_overlap, config.max_points)
-        self._bandwidth, self._count = config.bandwidth, len(tracks)
+        self._bandwidth, self._count, self._is_relative = config.bandwidth, len(tracks), config.score == "local"
 
     def fit(self, is_used: Bool[np.ndarray, " tracks"] | None = None) -> dict[str, Any]:
-        """The KDEs of the given tracks, or of all."""
+        """The KDEs of the given tracks, or of all. For the local score, every kernel is scaled to a peak of 1."""
         is_used = np.ones(self._count, bool) if is_used is None else is_used
-        return self._layout.fit(is_used, self._bandwidth, dict(enumerate(self.design.choice.floors)))
+        params = self._layout.fit(is_used, self._bandwidth, dict(enumerate(self.design.choice.floors)))
+        if self._is_relative:
+            # Kernels are wide where the path crosses itself, which would count against a video whose phase falls there.
+            for model in params["kdes"].values():
+                model["log_norms"] = jax.device_put(
+                    -np.log(np.maximum(jax.device_get(model["counts"]), 1), dtype=np.float32)
+                )
+        return params
 
     def held_out(self, folds: int) -> Iterator[tuple[int, dict[str, Any]]]:
         """Each track's position, with KDEs that never saw it. As many folds as tracks is leave-one-out."""

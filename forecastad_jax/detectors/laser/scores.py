@@ -174,7 +174,8 @@ class NLLScore:
 class KLScore:
     """The paper's log-likelihood distribution: KL divergence of a KDE of the surprises from the mean such KDE.
 
-    Unlike in the paper, the surprises are binned first, so that a stream needs no more memory as it goes on.
+    Unlike in the paper, the surprises are binned first, so that a stream needs no more memory as it goes on, and
+    the last bin holds the wildest, one of which would otherwise set the bandwidth.
     """
 
     needs_whole_cycle = True

@@ -22,6 +22,8 @@ _FLOORS = tuple(2.0**power for power in range(-10, 1))  # times the view's sprea
 _LEAST_FLOOR = 1e-5  # of the box: below this, float32 rounding would count as a fault
 _LEAST_GAIN = 0.01  # nats a movement
 _RECORDING_CLOCK_COST = 0.05  # nats a movement: on that clock, a late start can be a false alarm
+_FIXED_PHASES_COST = 0.2  # nats a movement: a few held-out phases understate the gaps between them
+_PARTS_OF_A_PROGRAM = 16  # the fewest windows for a repeating pattern, whose changes only time gives away
 _ORIGIN_SIDE = 8
 
 
@@ -57,7 +59,8 @@ def choose(tracks: Sequence[Track], geometry: Geometry, config: ConfigDict, seed
     clocks = [config.clock] if config.clock else ["recording", "spot"][1 - starts_differ :]
     rephasings = [False, True][: 1 + (geometry.period > 1)] if config.rephase is None else [config.rephase]
     first = trials.pool(rephasings[-1], clocks[-1])
-    counts = sorted({min(-(-first.length // frames), _MOST_WINDOWS) for frames in _WINDOW_FRAMES})
+    least = min(_PARTS_OF_A_PROGRAM, first.length // (5 * geometry.period)) if geometry.period > 1 else 1
+    counts = sorted({min(max(-(-first.length // frames), least), _MOST_WINDOWS) for frames in _WINDOW_FRAMES})
     windows = [config.windows] if config.windows else counts
     sides = _SIDES[:1] if config.rows and config.columns else _SIDES
     ladders = [_floors(targets) if config.kernel_floor else [0.0] for targets in first.targets]
@@ -116,6 +119,7 @@ class _Trials:
         typical = np.median(values)
         mesh = replace(candidate.grid, rows=_ORIGIN_SIDE, columns=_ORIGIN_SIDE)
         extra = self._origin_losses(candidate._replace(grid=mesh)) + _RECORDING_CLOCK_COST * (candidate.clock != "spot")
+        extra += _FIXED_PHASES_COST * (not candidate.rephase)
         return float(typical + soften(values - typical).mean()) + extra
 
     def _origin_loss(self, candidate: _Candidate) -> float:
