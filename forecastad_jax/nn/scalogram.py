@@ -9,15 +9,14 @@ from jaxtyping import Array, Float
 
 from forecastad_jax.nn.layers import depth_to_space, space_to_depth
 
-_CELLS_AT_ONCE = 4  # in a large image; the wide activations of so few stay in the cache
-_LARGE = 64  # cells
+_LARGE = 64  # cells; from here on, a whole batch's wide activations no longer stay in the cache
 
 
 class ScalogramAutoencoder(nn.Module):
     """Reconstructs images whose sides are multiples of `kernel_size` squared.
 
     The patches never overlap, so each convolution is a matrix product, and the cells of `kernel_size` squared pixels a
-    side meet only in the bottleneck. A large image goes through a few cells at a time, each adding to the code.
+    side meet only in the bottleneck. A large image goes through one cell at a time, each adding to the code.
 
     Attributes:
         linear_ends: Leave out the published activations of the code and the output, which squash negative values.
@@ -38,7 +37,7 @@ class ScalogramAutoencoder(nn.Module):
         """The reconstructions and the codes."""
         cells = space_to_depth(space_to_depth(images, self.kernel_size), self.kernel_size)
         batch, count = len(images), cells.shape[1] * cells.shape[2]
-        tiles = count // math.gcd(count, _CELLS_AT_ONCE) if count >= _LARGE else 1
+        tiles = count if count >= _LARGE else 1
         patch, planes = self.kernel_size**2, images.shape[-1]
         narrow, wide, latent = self.num_kernels, 2 * self.num_kernels, self.latent_size
 

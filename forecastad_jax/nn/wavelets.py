@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Array, Complex, Float
 
 _HIGHEST = jax.lax.Precision.HIGHEST
-_LARGEST_MATRIX = 2**21  # entries; `benchmarks.scalogram_speed transform` shows the FFT winning beyond this
+_LARGEST_MATRIX = 2**20  # entries; `benchmarks.scalogram_speed` shows the FFT winning beyond this
 
 
 class MatrixTransform(NamedTuple):
