@@ -75,9 +75,9 @@ def main() -> None:
     harness.parser(__doc__).parse_args()
     tracks = [fad.create("kde").track(simulate_video(seed).frames)[0] for seed in range(VIDEOS)]
     note = (
-        f"Leave-one-out on {VIDEOS} simulated videos of 21,500 frames. As in the paper, faults are put into the tracked "
-        "positions; experiment 1 moves 6.2% of them, and each move is 1.5 pixels. The grid's size is chosen once, from "
-        "all the normal tracks. Published figures are from real videos, which are not public."
+        f"Leave-one-out on {VIDEOS} simulated videos of 21,500 frames. As in the paper, faults are put into the "
+        "tracked positions; experiment 1 moves 6.2% of them, and each move is 1.5 pixels. The grid's size is chosen "
+        "once, from all the normal tracks. Published figures are from real videos, which are not public."
     )
     tables = []
     for preset in ("default", "paper"):

@@ -50,7 +50,7 @@ def explain(
     panels = (
         Plot("Track", series, "x", "y", "points"),
         Plot(
-            "Likelihood over time", over_time, "frame", "negative log-likelihood above normal", highlight=(first, last)
+            "Likelihood over time", over_time, "frame", "excess surprise (nats)", highlight=(first, last)
         ),
     )
     return Evidence(summary, panels, {**facts, "first_frame": first, "last_frame": last})
