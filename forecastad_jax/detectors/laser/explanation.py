@@ -49,9 +49,7 @@ def explain(
     over_time = {name: _block_means(values) for name, values in zip(VIEWS, excess, strict=False)}
     panels = (
         Plot("Track", series, "x", "y", "points"),
-        Plot(
-            "Likelihood over time", over_time, "frame", "excess surprise (nats)", highlight=(first, last)
-        ),
+        Plot("Likelihood over time", over_time, "frame", "excess surprise (nats)", highlight=(first, last)),
     )
     return Evidence(summary, panels, {**facts, "first_frame": first, "last_frame": last})
 
