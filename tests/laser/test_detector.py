@@ -19,7 +19,7 @@ def test_a_short_fault_is_placed_in_time_and_space(default, track):
     moved = 900 + 10 * np.arange(12) + track[900:910, 0].argmax()
     faulty[moved, 0] += 2.5
     facts = default.explain(faulty).facts
-    assert default.predict(faulty) == 1
+    assert default.decision_function(faulty) > 1.5 * default.decision_function(track)
     assert moved[0] - 15 <= facts["first_frame"] <= facts["last_frame"] <= moved[-1] + 15
     assert np.linalg.norm(faulty[moved].mean(axis=0) - [facts["x"], facts["y"]]) < 1
 

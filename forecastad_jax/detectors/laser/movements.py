@@ -13,7 +13,7 @@ from kde.arrays import AnyArray
 
 VIEWS = ("destination", "step", "echo")
 """Where the spot lands (the paper's only view); how far it went; and how far it is from where it was a turn ago."""
-FARTHEST = 1e12
+FARTHEST = 1e9
 """Positions are held within this many box widths, so that nothing overflows in float32."""
 NOWHERE = complex(np.nan, np.nan)
 _LONGEST_PERIOD = 200

@@ -23,7 +23,7 @@ _LEAST_FLOOR = 1e-5  # of the box: below this, float32 rounding would count as a
 _LEAST_GAIN = 0.01  # nats a movement
 _RECORDING_CLOCK_COST = 0.05  # nats a movement: on that clock, a late start can be a false alarm
 _FIXED_PHASES_COST = 0.2  # nats a movement: a few held-out phases understate the gaps between them
-_PARTS_OF_A_PROGRAM = 16  # the fewest windows for a repeating pattern, whose changes only time gives away
+_PARTS_OF_A_PROGRAM = 8  # the fewest windows for a repeating pattern, whose changes only time gives away
 _ORIGIN_SIDE = 8
 
 
