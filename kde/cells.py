@@ -68,12 +68,12 @@ def fit(
 
 
 def whiten(
-    points: Float[Array, "points dimension"],
-    centres: Float[Array, "points dimension"],
-    whitening: Float[Array, "points dimension dimension"],
+    points: Float[AnyArray, "points dimension"],
+    centres: Float[AnyArray, "points dimension"],
+    whitening: Float[AnyArray, "points dimension dimension"],
 ) -> Float[Array, "points dimension"]:
     """Each point by its own matrix, without a matrix product that an accelerator would round."""
-    centred = points - centres
+    centred = jnp.subtract(points, centres)
     return functools.reduce(jnp.add, [whitening[:, :, k] * centred[:, k, None] for k in range(points.shape[1])])
 
 

@@ -113,7 +113,9 @@ def _kernel(squared: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     squared = lax.select(squared < 125, squared, jnp.full_like(squared, 125))  # `minimum` would look out for NaN
     whole = lax.round(squared, lax.RoundingMethod.TO_NEAREST_EVEN)
     rest = whole - squared
-    fraction = functools.reduce(lambda value, coefficient: value * rest + coefficient, _EXP2[1:], _EXP2[0])
+    fraction = _EXP2[0] * rest + _EXP2[1]
+    for coefficient in _EXP2[2:]:
+        fraction = fraction * rest + coefficient
     biased = lax.bitcast_convert_type(2.0**23 + 127 - whole, jnp.int32)  # the low bits are the exponent of 2**-whole
     return fraction * lax.bitcast_convert_type(biased << 23, jnp.float32)
 

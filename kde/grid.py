@@ -1,6 +1,7 @@
 """The spatio-temporal grid of Atienza et al. (2016): one KDE of where the spot goes next for each window and place."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -38,13 +39,11 @@ class Grid:
         """W x V x H."""
         return self.windows * self.rows * self.columns
 
-    def window(self, frames: Integer[AnyArray, "*shape"]) -> Integer[AnyArray, "*shape"]:
+    def window(self, frames: Integer[AnyArray, "*shape"]) -> Integer[Any, "*shape"]:
         """The temporal window of each frame. Here and in `cell`, NumPy input is computed by NumPy."""
         return _bin(frames + 0.5, 0, self.frames, self.windows)
 
-    def cell(
-        self, frames: Integer[AnyArray, "*shape"], origins: Real[AnyArray, "*shape 2"]
-    ) -> Integer[AnyArray, "*shape"]:
+    def cell(self, frames: Integer[AnyArray, "*shape"], origins: Real[AnyArray, "*shape 2"]) -> Integer[Any, "*shape"]:
         """The index of the cell, in the order (window, row, column), or -1 where the origin is not finite."""
         xp = origins.__array_namespace__()
         x, y = origins[..., 0], origins[..., 1]

@@ -24,7 +24,7 @@ _ROOMY_POINTS = 2**19
 class Surprise(NamedTuple):
     """For each frame, the negative log-likelihood of its movement in each view (or NaN), and its temporal window."""
 
-    values: Float[np.ndarray, "views frames"]
+    values: Float[Any, "views frames"]
     windows: Int[np.ndarray, " frames"]
 
 

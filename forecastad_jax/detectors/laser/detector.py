@@ -204,7 +204,7 @@ class LaserKDE(Detector):
         fitted = self._fitted
         track = fitted.camera.track(recording)
         if fitted.camera.tracker is None:
-            check_units(*_as_tracks([track], [recording]), self.facts["units"])
+            check_units(_as_tracks([track], [recording])[0], self.facts["units"])
         elif recording.values.ndim == 3 and track.moved.any():
             check_units(recording, self.facts["units"])
         return track

@@ -25,7 +25,8 @@ class HostDensities:
 
     def log_densities(self, targets: Sequence[complex], cell: int) -> list[float]:
         """What `kde.log_density` gives for one x + iy in each view, in a cell that has points."""
-        queries, offsets, is_near = [], [], True
+        queries: list[float] = []
+        offsets, is_near = [], True
         for target, (log_norm, x, y, xx, xy, yx, yy) in zip(targets, self._cells[cell].tolist(), strict=False):
             x, y = target.real - x, target.imag - y
             x, y = xx * x + xy * y, yx * x + yy * y

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Complex, Float, Int
@@ -66,7 +66,7 @@ class Geometry:
         return self.from_lags(lambda lag: line[places - lag], track.ticks)
 
     def from_lags(
-        self, earlier: Callable[[int], Complex[AnyArray, " frames"]], ticks: Int[AnyArray, " frames"]
+        self, earlier: Callable[[int], Complex[AnyArray, " frames"]], ticks: Int[Any, " frames"]
     ) -> Movements:
         """The movements, given each frame's position so many frames earlier in the unit square. NumPy or JAX."""
         xp = ticks.__array_namespace__()

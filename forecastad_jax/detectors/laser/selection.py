@@ -104,7 +104,7 @@ class _Trials:
         count, geometry, splits = len(self._tracks), replace(self._geometry, clock=clock), []
         folds = np.arange(count) % min(count, 4 if count > 8 else _MOST_SPLITS)
         for fold in range(min(folds.max() + 1, -(-_MOST_SPLITS // np.count_nonzero(folds == 0)))):
-            held = Pool([self._tracks[i] for i in np.flatnonzero(folds == fold)], geometry, False, self._seed)
+            held = Pool([self._tracks[i] for i in np.flatnonzero(folds == fold).tolist()], geometry, False, self._seed)
             sample = Movements(held.frames[:_QUERIES], held.origins[:_QUERIES], held.targets[:, :_QUERIES])
             splits.append((folds != fold, sample))
         return splits

@@ -56,7 +56,7 @@ class Tracker:
         y, x = np.indices((height, width)).reshape(2, -1)
         return height, width, np.stack([np.ones_like(x), x, y], axis=1).astype(np.float32)
 
-    def crop(self, frames: Real[AnyArray, "*frames height width"]) -> Real[AnyArray, "*frames rows columns"]:
+    def crop(self, frames: Real[AnyArray, "*frames height width"]) -> Real[Any, "*frames rows columns"]:
         """The region of interest, in a type in which `heat` cannot overflow."""
         top, bottom, left, right = self.roi
         frames = frames[..., top:bottom, left:right]
@@ -65,7 +65,7 @@ class Tracker:
         return frames.astype(np.float32 if frames.dtype.itemsize <= 2 else float)
 
     @staticmethod
-    def heat(before: Real[AnyArray, "*shape"], after: Real[AnyArray, "*shape"]) -> Real[AnyArray, "*shape"]:
+    def heat(before: Real[AnyArray, "*shape"], after: Real[AnyArray, "*shape"]) -> Real[Any, "*shape"]:
         """How much each pixel warmed. Cooling gives 0, so unsigned pixels cannot wrap."""
         return after.__array_namespace__().maximum(after, before) - before
 
@@ -91,7 +91,7 @@ class Tracker:
         origins = xp.stack([left + self.roi[2], top + self.roi[0]], axis=1)
         return origins + moments[:, 1:] / xp.maximum(moments[:, :1], 1e-37), peaks
 
-    def find(self, frames: Real[AnyArray, "frames height width"]) -> Float[AnyArray, "found 2"]:
+    def find(self, frames: Real[AnyArray, "frames height width"]) -> Float[Any, "found 2"]:
         """The spot in each frame, or in each but the first if they are subtracted; NaN where there is none."""
         frames = self.crop(frames)
         found, peaks = self.locate(self.heat(frames[:-1], frames[1:]) if self.subtract else frames)
@@ -135,7 +135,7 @@ def _windows(
     return jax.vmap(lambda frame, *corner: jax.lax.dynamic_slice(frame, corner, (height, width)))(heat, top, left)
 
 
-def _despeckle(run: Real[AnyArray, " pixels"], width: int, xp: Any) -> Real[AnyArray, " pixels"]:
+def _despeckle(run: Real[AnyArray, " pixels"], width: int, xp: Any) -> Real[Any, " pixels"]:
     """Rows are taken end to end, so that each operation is one long run; a window's sides are cold either way."""
     margin = xp.zeros(width, run.dtype)
     padded = xp.concatenate([margin, run, margin])
