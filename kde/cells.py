@@ -74,7 +74,7 @@ def whiten(
 ) -> Float[Array, "points dimension"]:
     """Each point by its own matrix, without a matrix product that an accelerator would round."""
     centred = jnp.subtract(points, centres)
-    return functools.reduce(jnp.add, [whitening[:, :, k] * centred[:, k, None] for k in range(points.shape[1])])
+    return functools.reduce(jnp.add, [centred[:, k, None] * whitening[:, :, k] for k in range(points.shape[1])])
 
 
 @functools.partial(jax.jit, static_argnames=("num_cells", "rule", "grouped"))
