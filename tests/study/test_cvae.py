@@ -5,7 +5,7 @@ import pytest
 
 import forecastad_jax as fad
 from forecastad_jax.cli.main import main
-from forecastad_jax.detectors.cvae import prior, scripts
+from forecastad_jax.detectors.cvae import details, prior, scripts
 from forecastad_jax.training.loop import Schedule, Trainer
 from tests.study import plant
 
@@ -46,11 +46,21 @@ def test_the_prior_follows_its_conditions():
     noisy, conditions = [day + 0.1 * rng.normal(size=day.shape) for day in codes], [s.conditions(60) for s in real]
     held_out = np.arange(sum(map(len, codes))) % 20 == 0
     learned = prior.learn_prior(
-        noisy, conditions, held_out, Schedule(1, 16, 1e-2, "cosine", steps_per_epoch=150), Trainer(0)
+        noisy, conditions, held_out, 2, Schedule(1, 16, 1e-2, "cosine", steps_per_epoch=150), Trainer(0)
     )
     drawn = prior.draw_codes(jax.device_put(learned), conditions[0], rng)
     assert np.abs(drawn - codes[0]).mean() < 0.25
     assert drawn[real[0].classes == 1, 0].mean() > 2
+
+
+def test_details_redraw_a_streak_and_nothing_else():
+    errors = np.full((40, 8, 8), 0.1, np.float32)
+    errors[:5, 2:6, 3] += 1
+    errors[5:9, 7] -= 2
+    learned = details.learn_details(errors, 2)
+    amounts = details.measure_details(learned, np.split(errors, 2))
+    np.testing.assert_allclose(details.draw_details(learned, amounts), errors, atol=1e-5)
+    assert not amounts[9:].any()
 
 
 @pytest.fixture(scope="module")

@@ -5,8 +5,6 @@ from dataclasses import dataclass
 from typing import Any, ClassVar
 
 import jax.numpy as jnp
-import numpy as np
-from jaxtyping import Float
 from ml_collections import ConfigDict
 
 from forecastad_jax.detectors.baselines.base import (
@@ -49,10 +47,6 @@ class Reconstruction(FrameByFrame):
     def expected(self, params: Params, detail: Frames) -> Frames:
         """The reconstructions."""
         return detail
-
-    def cause(self, heads: Float[np.ndarray, " heads"]) -> str:
-        """See `Forecaster`."""
-        return "The frame differs from its reconstruction"
 
 
 class AutoencoderDetector(NetworkBaseline):

@@ -94,6 +94,10 @@ class FrameByFrame(Forecaster):
         maps = np.concatenate([maps for (maps,) in self.replay(jax.device_put(params), footage, frames, "anomaly")])
         return params | {"map": np.array([maps.min(), max(np.ptp(maps), 1e-12)], np.float32)}
 
+    def cause(self, heads: Float[np.ndarray, " heads"]) -> str:
+        """See `Forecaster`."""
+        return f"The frame differs from its {self.expectation}"
+
     def observe(self, params: Params, frames: Frames) -> tuple[Frames, Scores, PyTree]:
         """See `Forecaster`."""
         return frames, *self.judge(params, frames)

@@ -39,7 +39,7 @@ def _to_noise(steps: int, flows: PyTree, moments: PyTree, maps: Sequence[Feature
         centre, spread = moments[str(number)][:, None, None, None]
         flat = ((part - centre) / spread).reshape(len(part), -1)
         noise, log_det = conv_flow(part.shape[1:], steps).to_noise(flows[str(number)], flat)  # type: ignore[arg-type]
-        results.append((noise.reshape(part.shape), -log_terms(noise, log_det).sum(1)))
+        results.append((jnp.reshape(noise, part.shape), -jnp.sum(log_terms(noise, log_det), axis=1)))
     return results
 
 

@@ -1,8 +1,8 @@
 """The `cvae` model: it is trained and saved as a detector is, but it is there to `sample`.
 
 Departures from the paper: ForecastAD's encoder and decoder replace a network of three blocks; they are trained first,
-on shuffled frames, and the conditional prior afterwards on their codes; and the prior also gets the gap between
-frames and the share of the phase that has gone by.
+on shuffled frames, and the conditional prior afterwards on their codes; the prior also gets the gap between
+frames and the share of the phase that has gone by; and a code also holds the amounts of some `details`.
 """
 
 import functools
@@ -11,6 +11,7 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import ClassVar, NamedTuple
 
+import jax
 import numpy as np
 from jaxtyping import Float, Shaped
 from sklearn.metrics import pairwise_distances_argmin_min
@@ -19,7 +20,7 @@ from forecastad_jax.data.recording import Recording
 from forecastad_jax.detectors import config
 from forecastad_jax.detectors.base import HeldOut
 from forecastad_jax.detectors.baselines.base import NetworkBaseline, network_settings
-from forecastad_jax.detectors.cvae import prior, scripts
+from forecastad_jax.detectors.cvae import details, prior, scripts
 from forecastad_jax.detectors.cvae.frames import VAE, FrameCoder, decode
 from forecastad_jax.detectors.forecastad.footage import Footage, Role
 from forecastad_jax.detectors.forecastad.method import BATCH
@@ -35,6 +36,7 @@ log = logging.getLogger(__name__)
 
 _FIRST_MIDNIGHT, _DAY = 946_684_800.0, 86400.0  # 2000-01-01
 _PRIOR_BATCH, _PRIOR_STEPS = 128, 4  # the latter for each step of the frames' training
+_FRAMES_FOR_DETAILS = 512  # of each class
 _COMPARED_DAYS, _COMPARED_FRAMES = 4, 512
 
 
@@ -53,6 +55,7 @@ class ConditionalVAE(NetworkBaseline):
     settings: ClassVar[Mapping[str, config.Setting]] = network_settings() | {
         "labels": config.Setting(None, "a file's path as text", lambda value: isinstance(value, str)).or_none(),
         "latent_size": config.Setting(32, "a positive multiple of 4", network_settings()["latent_size"].accepts),
+        "details": config.count(32),
         "epochs": config.count(20),
         "learning_rate": config.positive(5e-3),
     }
@@ -82,7 +85,9 @@ class ConditionalVAE(NetworkBaseline):
         script = scripts.draw_script(self.params["scripts"], _FIRST_MIDNIGHT + number * _DAY, rng)
         codes = prior.draw_codes(self.params["prior"], script.conditions(self._forecaster.timeline.step), rng)
         kernel = functools.partial(decode, VAE(lens.shape[0], self.config.latent_size), self.params["network"])
-        return script, map_batches(kernel, codes.__getitem__, len(codes), BATCH)
+        latents, amounts = np.split(codes, [self.config.latent_size], axis=1)
+        frames = map_batches(kernel, latents.__getitem__, len(codes), BATCH)
+        return script, frames + details.draw_details(jax.device_get(self.params["details"]), amounts)
 
     def _day(self, number: int, seed: int) -> GeneratedDay:
         (script, frames), lens = self._draw(number, seed), self._forecaster.lens
@@ -97,20 +102,37 @@ class ConditionalVAE(NetworkBaseline):
         ticks = Ticks(*map(np.concatenate, zip(*(coder.timeline.ticks(day)[1] for day in days), strict=True)))
         footage = Footage([day.values for day in days], ticks, coder.lens)  # with the roles that the frames just had
         scores, codes = coder.collect(self.params, footage.raw, ticks, "score", "heads")
+        classes = np.concatenate([script.classes for script in plays])
+        patterns, amounts = self._learn_details(footage, classes)
         steps = self.config.steps_per_epoch and _PRIOR_STEPS * self.config.steps_per_epoch
         learned = prior.learn_prior(
-            np.split(codes, np.cumsum([len(day) for day in days[:-1]], dtype=int)),
+            np.split(np.hstack([codes, amounts]), np.cumsum([len(day) for day in days[:-1]], dtype=int)),
             [script.conditions(coder.timeline.step) for script in plays],
             footage.roles == Role.VALIDATE,
+            self.config.latent_size,
             Schedule.from_config(self.config, batch_size=_PRIOR_BATCH, steps_per_epoch=steps, clip_norm=1.0),
             trainer,
         )
-        self._keep(self.params | {"prior": learned, "scripts": scripts.learn_scripts(plays)})
+        self._keep(self.params | {"prior": learned, "details": patterns, "scripts": scripts.learn_scripts(plays)})
         self.facts["nearness"] = self._measure_nearness(footage)
         log.info("%s", self._nearness_in_words())
         held = footage.roles == Role.CALIBRATE
-        normal = held & (np.concatenate([script.classes for script in plays]) == scripts.NORMAL)
+        normal = held & (classes == scripts.NORMAL)
         return HeldOut(scores[normal if normal.any() else held], f"the normal ones among {footage.basis}")
+
+    def _learn_details(self, footage: Footage, classes: np.ndarray) -> tuple[details.Details, np.ndarray]:
+        """The patterns, for which the rare anomalous frames count as much as the others, and each frame's amounts."""
+
+        def errors(frames: np.ndarray) -> Iterator[details.Errors]:
+            for part in np.array_split(frames, len(frames) // _FRAMES_FOR_DETAILS + 1):
+                drawn = [batch for (batch,) in self._forecaster.replay(self.params, footage, part, "forecast")]
+                yield footage.prepared(part) - np.concatenate(drawn)
+
+        fitted = footage.where(Role.FIT)
+        groups = [fitted[classes[fitted] == kind] for kind in np.unique(classes[fitted])]
+        sample = np.concatenate([group[:: len(group) // _FRAMES_FOR_DETAILS + 1] for group in groups])
+        patterns = details.learn_details(np.concatenate(list(errors(sample))), self.config.details)
+        return patterns, details.measure_details(patterns, errors(np.arange(len(footage))))
 
     def _measure_nearness(self, footage: Footage) -> dict[str, dict[str, float]]:
         made = np.concatenate([self._draw(number, 0)[1] for number in range(_COMPARED_DAYS)])

@@ -7,7 +7,6 @@ from typing import Any, ClassVar
 import flax.linen as nn
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 from ml_collections import ConfigDict
 
@@ -100,10 +99,6 @@ class FrameCoder(FrameByFrame):
         """See `Forecaster`."""
         _, _, (_, codes) = observed
         return state, super().advance(params, state, observed, ticks)[1]._replace(heads=codes)
-
-    def cause(self, heads: Float[np.ndarray, " heads"]) -> str:
-        """See `Forecaster`."""
-        return "The frame differs from its reconstruction"
 
 
 @functools.partial(jax.jit, static_argnums=0)

@@ -61,13 +61,20 @@ def learn_prior(
     codes: Sequence[np.ndarray],
     conditions: Sequence[np.ndarray],
     held_out: np.ndarray,
+    correlated: int,
     schedule: Schedule,
     trainer: Trainer,
 ) -> dict[str, Any]:
-    """From each day's codes and conditions. Codes are whitened, since a diagonal Gaussian knows no correlation."""
+    """From each day's codes and conditions.
+
+    A diagonal Gaussian knows no correlation, so a code's first `correlated` values are whitened; the rest are scaled.
+    """
     joined = np.concatenate(codes).astype(np.float64)
-    variances, axes = np.linalg.eigh(np.cov(joined.T))
-    colouring = np.sqrt(np.maximum(variances, 1e-6 * variances.max()))[:, None] * axes.T
+    variances, axes = np.linalg.eigh(np.cov(joined[:, :correlated].T))
+    colouring = np.diag(joined.std(0) + 1e-9)
+    colouring[:correlated, :correlated] = (
+        np.sqrt(np.maximum(variances, 1e-6 * variances.max() + 1e-18))[:, None] * axes.T
+    )
     white = [((day - joined.mean(0)) @ np.linalg.inv(colouring)).astype(np.float32) for day in codes]
     previous = np.concatenate([_windows(np.pad(day[:-1], [(1, 0), (0, 0)])) for day in white])
     arrays = previous, np.concatenate([_windows(day) for day in conditions]), np.concatenate(white)

@@ -24,7 +24,7 @@ CASES = [
     *(Case(name, None, {}, **DATA, sees_faults=False) for name in ("time_of_day", "negative_mean", "negative_max")),
     Case("negative_std", None, {}, **DATA, sees_faults=False),
     Case("autoencoder", None, {**NETWORK, "epochs": 1}, **DATA),
-    Case("svdd", None, {**FEATURES, **TRAINING, "objective": "soft_boundary"}, **DATA),
+    Case("svdd", None, {**FEATURES, **TRAINING, "steps_per_epoch": 25, "objective": "soft_boundary"}, **DATA),
     Case("padim", None, {**FEATURES, "channels": 4}, **DATA),
     Case("patchcore", None, {**FEATURES, "patches": 200}, **DATA),
     Case("fastflow", None, {**FEATURES, **TRAINING, "flow_steps": 2}, **DATA),
