@@ -12,6 +12,8 @@ from ml_collections import ConfigDict
 from forecastad_jax.detectors import config
 from forecastad_jax.detectors.base import Detector
 from forecastad_jax.detectors.baselines.extractors import find_extractor
+from forecastad_jax.detectors.baselines.simple import TimeOfDay
+from forecastad_jax.detectors.forecastad.frame_detector import FrameDetector
 from forecastad_jax.detectors.registry import create
 from forecastad_jax.errors import InputError, unknown
 
@@ -156,6 +158,8 @@ def _method(name: str, given: Any, shared: Mapping[str, Any]) -> Method:
         known = create(detector, preset).config
         settings = {key: value for key, value in shared.items() if key in known} | settings
     method = Method(name, detector, preset, settings)
+    if not isinstance(method.create(0), FrameDetector | TimeOfDay):
+        raise InputError(f"{detector} does not score single frames; choose forecastad or an image baseline.")
     if extractor := method.features:
         find_extractor(extractor)
     return method

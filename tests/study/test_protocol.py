@@ -226,6 +226,7 @@ def test_experiments_share_equal_runs_and_settings_reach_the_paper_methods():
         ({"experiments": [EVERYTHING | {"training": ["Tr#3"]}]}, "some of Tr#1, Tr#2"),
         ({"experiments": [{"methods": {"a": {"detector": "padim", "chanels": 3}}}]}, "method 'a'.*'channels'"),
         ({"experiments": [{"methods": {"a": {"detector": "padim", "extractor": "x"}}}]}, "not registered"),
+        ({"experiments": [{"methods": {"a": {"detector": "lof"}}}]}, "does not score single frames"),
         ({"experiments": [{"methods": {"a": {"external": "../x"}}}]}, "plain name"),
     ],
 )
