@@ -24,7 +24,7 @@ from forecastad_jax.training.step import Recipe, initial_state, train_step
 
 LENGTHS = (100, 1000)
 LAYERS, MAF_HIDDEN, FFJORD_HIDDEN, TOLERANCE = 5, (256,) * 3, (256,) * 2, 1e-4
-TRAINING_BATCH, STEPS = 100, 5
+TRAINING_BATCH, STEPS = 100, 15
 TARGETS = {"MAF scoring": 1.2, "MAF training": 1.2, "FFJORD scoring": 10}
 LIBRARIES = {"MAF": ("ours", "flowjax", "zuko"), "FFJORD": ("ours", "zuko")}
 
@@ -96,7 +96,7 @@ def speed_rows(length: int) -> list[dict[str, Any]]:
     }
     if not np.isfinite(work["FFJORD scoring", "ours", ""][1]()).all():
         raise RuntimeError("A solve failed, so the timing would mean nothing.")
-    seconds = harness.race({"/".join(key): call for key, (_, call) in work.items()})
+    seconds = harness.race({"/".join(key): call for key, (_, call) in work.items()}, rounds=5)
     rows = []
     for task, target in TARGETS.items():
         rates: dict[str, float] = {}
@@ -143,7 +143,7 @@ def main() -> None:
         f"MAF has {LAYERS} layers of 3 x 256 tanh units; training is Adam on batches of {TRAINING_BATCH}. Each peer "
         "scores at the faster of two batch sizes. FFJORD has 2 x 256 units, dopri5 and an exact trace, at a relative "
         f"and absolute tolerance of {TOLERANCE:g}; ours has random weights in every layer, and zuko's is as "
-        "initialised. Simulated cycles, preprocessing left out for all, median of 3 rounds."
+        "initialised. Simulated cycles, preprocessing left out for all, median of 5 rounds."
     )
     rows = [row for length in LENGTHS for row in speed_rows(length)]
     harness.publish("flows_speed", [harness.Table("Flows: cycles a second at the paper's sizes", rows, note)])

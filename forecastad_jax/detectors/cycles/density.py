@@ -175,7 +175,7 @@ def _gaussian_start(
 ) -> _Start:
     fit = fit_regimes(features + jitter, channels, most_regimes)
     count, gaussian = len(fit.shares), fit.params
-    log.info("Gaussian start: %d regimes, %d lags, %d factors, shrinkage %g.", count, *fit.structure[1:])
+    log.info("Gaussian start: regimes %d, lags %d, factors %d, shrinkage %g.", count, *fit.structure[1:])
     regimes = np.eye(count, dtype=np.float32)[fit.labels]
     tails, everything = Flow(SinhArcsinh(), features.shape[1], count), np.arange(len(features))
     # A handful of weights cannot overfit, so they see the examples that stop the network too.

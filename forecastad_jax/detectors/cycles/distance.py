@@ -27,10 +27,10 @@ def fit_distance(
     finest: Float[np.ndarray, " dimension"],
     likelihood_scores: Float[np.ndarray, " scored"],
 ) -> dict[str, Any]:
-    """Each feature's spread, and the line that carries normal cycles' log-distances onto their likelihood scores."""
+    """Each feature's spread, and the line that carries normal cycles' distances onto their likelihood scores."""
     spread = np.maximum(np.median(np.abs(residuals), axis=0) / stats.norm.ppf(0.75), finest)
     middle, unit = _middle_and_spread(likelihood_scores)
-    usual, step = _middle_and_spread(np.log(np.mean((residuals / spread) ** 2, axis=1) + _TINY))
+    usual, step = _middle_and_spread(np.sqrt(np.mean((residuals / spread) ** 2, axis=1)))
     fitted = {
         "spread": spread,
         "usual": usual,
@@ -49,8 +49,8 @@ def with_distance(
     surprise: Float[Array, "cycles dimension"],
 ) -> tuple[Float[Array, " cycles"], Float[Array, "cycles dimension"]]:
     """The combined scores, and each feature's surprise according to whichever of the two scored higher."""
-    usual = jnp.exp(fitted["usual"])
+    usual = fitted["usual"] ** 2
     squares = jnp.where(is_known, (residuals / fitted["spread"][None]) ** 2, usual)
-    rival = fitted["offset"] + fitted["slope"] * (jnp.log(squares.mean(1) + _TINY) - fitted["usual"])
+    rival = fitted["offset"] + fitted["slope"] * (jnp.sqrt(squares.mean(1)) - fitted["usual"])
     combined = fitted["softness"] * jnp.logaddexp(scores / fitted["softness"], rival / fitted["softness"])
     return combined, jnp.where((rival > scores)[:, None], (squares - usual) / 2, surprise)

@@ -32,26 +32,29 @@ def describe(
     along, groups = by_channel.sum(1), preprocessing.groups()
     start, end = _worst_stretch(along)
     channel = int(by_channel[start : end + 1].sum(0).argmax())
-    name = names[channel] if names else f"channel {channel}" if preprocessing.channels > 1 else "the signal"
+    name = names[channel] if names else f"channel {channel}"
     if preprocessing.spectrum:
         axis, places = "frequency (cycles a sample)", (groups + 1) / (preprocessing.points * preprocessing.step)
         span = f"frequencies {places[start, 0]:.3g} to {places[end, -1]:.3g} cycles a sample"
     else:
         axis, places = "time point", first + np.rint(preprocessing.places(length)[groups]).astype(int)
         span = f"time points {places[start, 0]} to {places[end, -1]}"
-    summary = f"The most unusual stretch is {span}, in {name}."
+    has_name = bool(names) or preprocessing.channels > 1
+    summary = f"The most unusual stretch is {span}" + (f", in {name}." if has_name else ".")
     if preprocessing.durations and surprise[0] > along[start : end + 1].sum():
         summary = f"The duration, {length} points, is more unusual than any stretch of the cycle."
     x, low, high = places.mean(1), places[start, 0].item(), places[end, -1].item()
     rows = {"this cycle": features, "normal mean": 0, "mean + 2 sd": 2, "mean - 2 sd": -2}
     curves = preprocessing.restore(scaling, np.array([np.broadcast_to(row, features.shape) for row in rows.values()]))
     series = {label: (x, curve[:, channel]) for label, curve in zip(rows, curves, strict=True)}
+    title = f"Cycle: {name}" if has_name else "Cycle"
     panels = (
-        Plot(f"Cycle: {name}", series, axis, "log amplitude" * preprocessing.spectrum, highlight=(low, high)),
+        Plot(title, series, axis, "log amplitude" * preprocessing.spectrum, highlight=(low, high)),
         Plot("Surprise above that of normal cycles", {"surprise": (x, along)}, axis, highlight=(low, high)),
     )
     peak = places[start + along[start : end + 1].argmax(), 0].item()
-    return Evidence(summary, panels, {"start": low, "end": high, "peak": peak, "channel": name if names else channel})
+    where = {"channel": name if names else channel} if has_name else {}
+    return Evidence(summary, panels, {"start": low, "end": high, "peak": peak, **where})
 
 
 def _worst_stretch(surprise: Float[np.ndarray, " positions"]) -> tuple[int, int]:
