@@ -52,8 +52,7 @@ def ricker_transform(
     Without a `method`, small transforms are a matrix and large ones an FFT.
     """
     columns = window // pool
-    responses = np.stack([_response(scale, window) for scale in scales])
-    responses = sum(np.roll(responses, -shift, axis=1) for shift in range(pool)) / np.float64(pool)
+    responses = np.stack([_response(scale, window, pool) for scale in scales])
     if method == "matrix" or (method is None and window * len(scales) * columns <= _LARGEST_MATRIX):
         lags = pool * np.arange(columns)[None, :] - np.arange(window)[:, None]
         return MatrixTransform(jax.device_put(responses.astype(np.float32)[:, lags].transpose(1, 0, 2)))
@@ -61,9 +60,10 @@ def ricker_transform(
     return FourierTransform(jax.device_put(bands.astype(np.complex64)))
 
 
-def _response(scale: float, window: int) -> Float[np.ndarray, " lags"]:
-    """What a unit impulse adds to the output at each lag, with negative lags wrapped to the end."""
+def _response(scale: float, window: int, pool: int) -> Float[np.ndarray, " lags"]:
+    """What a unit impulse adds to the pooled output at each lag, with negative lags wrapped to the end."""
     span = min(10 * scale, window)  # not rounded, which leaves the wavelet off centre just as in SciPy
     squares = ((np.arange(span) - (span - 1) / 2) / scale) ** 2
     taps = 2 / (np.sqrt(3 * scale) * np.pi**0.25) * (1 - squares) * np.exp(-squares / 2)
-    return np.roll(np.pad(taps[::-1], (0, 2 * window - len(taps))), -((len(taps) - 1) // 2))
+    padded = np.pad(taps[::-1], (0, 2 * window - len(taps)))
+    return np.mean([np.roll(padded, -((len(taps) - 1) // 2) - shift) for shift in range(pool)], axis=0)

@@ -85,7 +85,7 @@ class Aspects(Method):
         normal["error"] = _rms(images - rebuilt, (0, 4), _LEAST_SPREAD)
         normal["code"] = _rms(codes - codes.mean(0, keepdims=True), (0, 2), _LEAST_SPREAD)
 
-        signatures = _signatures(normal, bands, codes).reshape(len(codes), -1)
+        signatures = np.asarray(_signatures(normal, bands, codes)).reshape(len(codes), -1)
         kept = np.linspace(0, len(codes) - 1, _REMEMBERED).round().astype(int)
         normal["remembered"] = signatures[kept]
         distances = _distances_to_others(signatures, kept, places, self.window // 2)
@@ -110,7 +110,7 @@ class Aspects(Method):
             places < parts.training.rows,
         )
 
-    def _train(self, training: np.ndarray, stopping: np.ndarray, trainer: Trainer, schedule: Schedule) -> PyTree:
+    def _train(self, training: Values, stopping: Values, trainer: Trainer, schedule: Schedule) -> PyTree:
         weights = initial_weights(self.network, training.shape[1:], trainer.key("weights"))
         examples = Examples.of(training), Examples.of(stopping)
         return trainer.train("autoencoder", _Loss(self.network), weights, *examples, schedule).params
@@ -171,7 +171,7 @@ def _each_alone(images: Values) -> Float[Values, "images scales columns planes"]
 def _rebuild(network: ScalogramAutoencoder, weights: PyTree, images: Array) -> tuple[Array, Array]:
     """Reconstructions shaped as the images, and codes of (batch, channels, latent)."""
     rebuilt, codes = network.apply({"params": weights}, _each_alone(images))
-    return rebuilt.transpose(0, 3, 1, 2).reshape(images.shape), codes.reshape(*images.shape[:2], -1)
+    return rebuilt.transpose(0, 3, 1, 2).reshape(images.shape), jnp.asarray(codes).reshape(*images.shape[:2], -1)
 
 
 def _loudness(normal: PyTree, bands: _Bands) -> Float[Values, "batch channels scales"]:

@@ -227,7 +227,7 @@ class Scalogram(Detector):
         """The scores of `length` raw windows, fetched by index."""
         method, units = self._method, self.params["units"]
         kernel = functools.partial(score_windows, method, self.params["device"], method.transform)
-        size = batch_size(most or self.config.test_batch_size, *self.facts["item_shape"], method.window)
+        size = batch_size(most or self.config.test_batch_size, self.facts["item_shape"][0], method.window)
         return map_batches(kernel, lambda indices: method.prepare(units, fetch(indices)), length, size)
 
     def _ending_at(

@@ -22,7 +22,7 @@ def windows_ending_at(
     def score(end: Array) -> Array:
         rows = (end + 1 - method.window + jnp.arange(method.window)) % (2 * end + 2)
         window = series[jnp.minimum(rows, 2 * end + 1 - rows)].T[None]
-        scores = method.inspect(device, method.transform, method.prepare(params["units"], window)).scores
+        scores = method.inspect(device, method.transform, jnp.asarray(method.prepare(params["units"], window))).scores
         return jnp.where(jnp.isfinite(window).all(), scores[0], jnp.nan)
 
     return jax.lax.map(score, ends, batch_size=min(batch, len(ends)))
