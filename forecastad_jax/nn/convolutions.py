@@ -64,18 +64,22 @@ def _conv_pool_on_cpu(images: Array, kernel: Array) -> Pooled:
     _, height, width, channels = images.shape
     if max(height, width) <= 8:
         return _pool(_convolve_by_patches(images, kernel, 2))
-    if channels > 1 and height == width >= 32 and height % 8 == 0 and images.dtype == jnp.float32:
-        return _conv_pool_by_winograd(images, kernel)
-    return _conv_pool_in_cache(images, kernel)
+    pays = channels > 1 and height * channels >= 1024  # below that it gains little, and takes long to compile
+    if pays and height == width and height % 8 == 0 and images.dtype == jnp.float32:
+        route = _conv_pool_by_winograd if height >= 32 else _with_plain_gradient(_conv_pool_by_winograd)
+        return route(images, kernel)
+    return _with_plain_gradient(_conv_pool_in_cache)(images, kernel)
 
 
-@jax.custom_jvp
+def _with_plain_gradient(route: Callable[[Array, Array], Pooled]) -> Callable[[Array, Array], Pooled]:
+    """Inside a loop, XLA's CPU backend takes gradients several times slower, so those are taken all at once."""
+    forward = jax.custom_jvp(route)
+    forward.defjvp(functools.partial(jax.jvp, plain_conv_pool))
+    return forward
+
+
 def _conv_pool_in_cache(images: Array, kernel: Array) -> Pooled:
     return _in_groups(functools.partial(plain_conv_pool, kernel=kernel), images, 256 * 256)
-
-
-# Inside a loop, XLA's CPU backend takes a convolution's gradient four times slower, so that is done all at once.
-_conv_pool_in_cache.defjvp(functools.partial(jax.jvp, plain_conv_pool))
 
 
 def _pool(outputs: Array) -> Pooled:

@@ -26,4 +26,4 @@ def upsample(
     images: Float[Array, "batch rows columns channels"], factor: int
 ) -> Float[Array, "batch height width channels"]:
     """Nearest-neighbour enlargement."""
-    return jnp.repeat(jnp.repeat(images, factor, axis=1), factor, axis=2)
+    return jnp.repeat(jnp.repeat(images, factor, axis=2), factor, axis=1)

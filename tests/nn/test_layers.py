@@ -28,7 +28,7 @@ def assert_same_with_gradients(fast, plain, *arguments):
         np.testing.assert_allclose(actual, expected, atol=2e-4 * np.abs(expected).max())
 
 
-@pytest.mark.parametrize(("size", "channels"), [(64, 1), (32, 3), (16, 3), (8, 3), (4, 3), (1, 3)])
+@pytest.mark.parametrize(("size", "channels"), [(64, 1), (32, 32), (16, 64), (16, 3), (8, 3), (4, 3), (1, 3)])
 def test_conv_pool_equals_the_plain_layer(size, channels):
     arguments = normal(3, size, size, channels), normal(5, 5, channels, 4, seed=1)
     assert_same_with_gradients(convolutions.conv_pool, convolutions.plain_conv_pool, *arguments)
@@ -45,7 +45,7 @@ def test_upsample_conv_equals_enlarging_first(size, factor):
 
 @pytest.mark.parametrize("platform", ["cuda", "tpu"])
 def test_accelerators_get_the_plain_convolution(platform):
-    lowered = jax.jit(convolutions.conv_pool).trace(normal(2, 64, 64, 3), normal(5, 5, 3, 4))
+    lowered = jax.jit(convolutions.conv_pool).trace(normal(2, 64, 64, 32), normal(5, 5, 32, 4))
     text = lowered.lower(lowering_platforms=(platform,)).as_text()
     assert text.count("stablehlo.convolution") == 1 and "while" not in text and "dot_general" not in text
 

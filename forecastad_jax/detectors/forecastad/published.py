@@ -181,7 +181,16 @@ class PublishedForecaster(Forecaster):
         outputs: Any = self.network.apply(variables, items, windows, codes, False, method="forecast")
         forecast, summaries = outputs
         errors = jnp.square(frames - forecast)
-        score = errors.sum((1, 2))
+        score = _summed_squared_errors(frames, forecast)
         anomaly = (filters.smooth(errors, _MAP_SMOOTHING * self.network.size) - params["map"][0]) / params["map"][1]
         state = items[jnp.maximum(places[-1] + jnp.arange(1 - self.context, 1), first[-1])]
         return state, Verdicts(score, summaries.astype(jnp.float32), forecast, jnp.zeros_like(forecast), anomaly)
+
+
+def _summed_squared_errors(
+    frames: Float[Array, "frames size size"], forecast: Float[Array, "frames size size"]
+) -> Float[Array, " frames"]:
+    """Uses that the decoder's rows repeat, and sums by a product, which XLA's CPU backend does far faster."""
+    count, size, _ = frames.shape
+    errors = jnp.square(frames.reshape(count, 64, -1, size) - forecast[:, :: size // 64, None])
+    return jnp.dot(errors.reshape(count, -1), jnp.ones(size * size), precision="highest")
