@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -69,7 +70,8 @@ class MaskedSpline(Bijection):
 def _unroll(made: MADE, undo: Callable[[Outputs], Vector], noise: Vector, condition: Condition) -> Vector:
     """Invert an autoregressive layer: pass `i` settles coordinate `i`, which needs only those already settled."""
     network, variables = made.unbind()
-    return jax.lax.fori_loop(0, len(noise), lambda _, x: undo(network.apply(variables, x, condition)), noise)
+    outputs: Callable[..., Any] = functools.partial(network.apply, variables)
+    return jax.lax.fori_loop(0, len(noise), lambda _, x: undo(outputs(x, condition)), noise)
 
 
 def maf(

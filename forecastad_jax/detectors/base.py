@@ -327,7 +327,7 @@ class Detector(ABC):
 def _mark(recording: Recording) -> int:
     """A checksum of a recording's beginning, to know it again."""
     items = -(-_MARKED_VALUES * len(recording) // recording.values.size)
-    return zlib.crc32(np.ascontiguousarray(recording.values[:items]))
+    return zlib.crc32(np.asarray(recording.values[:items]).tobytes())
 
 
 def _finite(scores: Any) -> Float[np.ndarray, "*items"]:

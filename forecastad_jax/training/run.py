@@ -47,7 +47,7 @@ def fingerprint(recordings: Sequence[Recording]) -> dict[str, int]:
     for recording in recordings:
         sample = recording.values[:: recording.values.size * recording.values.dtype.itemsize // _SAMPLED_BYTES + 1]
         for part in (recording.values.shape, sample, () if recording.times is None else recording.times):
-            checksum = zlib.crc32(np.ascontiguousarray(part), checksum)
+            checksum = zlib.crc32(np.asarray(part).tobytes(), checksum)
     return {"recordings": len(recordings), "items": sum(map(len, recordings)), "crc32": checksum}
 
 

@@ -90,7 +90,7 @@ class Density:
         if "distance" in model:
             residuals = x - jnp.dot(jnp.asarray(regime), model["gaussian"]["means"], precision="highest")
             scores, surprise = with_distance(model["distance"], residuals, is_known, scores, surprise)
-        return Evaluation(scores, log_prob, surprise, noise)
+        return Evaluation(scores, log_prob, surprise, jnp.asarray(noise))
 
     @functools.partial(jax.jit, static_argnums=0)
     def generate(self, model: Params, key: PRNGKeyArray, numbers: Int[Array, " cycles"]) -> Rows:

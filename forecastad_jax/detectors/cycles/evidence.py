@@ -44,7 +44,7 @@ def describe(
     if preprocessing.durations and surprise[0] > along[start : end + 1].sum():
         summary = f"The duration, {length} points, is more unusual than any stretch of the cycle."
     x, low, high = places.mean(1), places[start, 0].item(), places[end, -1].item()
-    rows = {"this cycle": features, "normal mean": 0, "mean + 2 sd": 2, "mean - 2 sd": -2}
+    rows: dict[str, np.ndarray | int] = {"this cycle": features, "normal mean": 0, "mean + 2 sd": 2, "mean - 2 sd": -2}
     curves = preprocessing.restore(scaling, np.array([np.broadcast_to(row, features.shape) for row in rows.values()]))
     series = {label: (x, curve[:, channel]) for label, curve in zip(rows, curves, strict=True)}
     title = f"Cycle: {name}" if has_name else "Cycle"

@@ -141,9 +141,9 @@ class MotionForecaster(Forecaster):
         peaks = []
         for depth in range(self.context + 1):
             back = np.minimum(np.arange(self.context, -1, -1), np.minimum(depths[targets], depth)[:, None])
-            clips, reach = frames[targets[:, None] - back], back[:, 0]
+            clips = Examples.of((frames[targets[:, None] - back], back[:, 0]))
             kernel = functools.partial(_peaks, self, params)
-            peaks.append(map_batches(kernel, lambda at, c=clips, r=reach: (c[at], r[at]), len(targets), 8))
+            peaks.append(map_batches(kernel, clips.fetch, clips.length, 8))
         tops = np.quantile(peaks, 0.9, axis=1)
         return {"tops": np.maximum(tops, 1e-8).astype(np.float32)}
 

@@ -67,7 +67,7 @@ class ProbabilisticForecaster(Forecaster):
         """See `Forecaster`."""
         return cls(lens, timeline, config.use_tau)
 
-    def _gaps(self, tau: Float[Array, "*frames"]) -> Float[Array, "*frames"]:
+    def _gaps(self, tau: Float[np.ndarray, "*frames"]) -> Float[np.ndarray, "*frames"]:
         return tau / self.timeline.step if self.use_tau else 0 * tau + 1
 
     def fit(self, footage: Footage, config: ConfigDict, trainer: Trainer) -> Params:
@@ -107,7 +107,7 @@ class ProbabilisticForecaster(Forecaster):
                 continue
             pairs = np.stack([later, later - lag], axis=1)
             kernel = functools.partial(_products, self.lens, looks)
-            both, squares = map_batches(kernel, lambda at, pairs=pairs: footage.raw(pairs[at]), len(pairs), BATCH)
+            both, squares = map_batches(kernel, functools.partial(_raw, footage, pairs), len(pairs), BATCH)
             rows.append(both.sum(axis=0) / np.maximum(squares.sum(axis=0), 1e-12))
         return np.clip(np.minimum.accumulate(rows), 0, 0.99).astype(np.float32)
 
@@ -119,7 +119,7 @@ class ProbabilisticForecaster(Forecaster):
         """See `Forecaster`."""
         components, trusted = len(params["appearance"]["scales"]), max(_HORIZONS)
         shapes = (trusted, 3, components), (trusted,), (len(FILTER_NAMES), *self.lens.shape), ()
-        return Context(*(np.zeros(shape, np.float32) for shape in shapes))
+        return Context._make(np.zeros(shape, np.float32) for shape in shapes)
 
     def advance(self, params: Params, state: Context, observed: Look, ticks: Ticks) -> tuple[Context, Verdicts]:
         """See `Forecaster`."""
@@ -155,6 +155,10 @@ class ProbabilisticForecaster(Forecaster):
         nearest = dynamics.Query(queries.anchor[0], queries.age[0], delta)
         pictures = _pictures(params, nearest), _anomaly_map(params, look, forecasts, maps, heads)
         return context, Verdicts(score, heads, *pictures[0], pictures[1])
+
+
+def _raw(footage: Footage, pairs: np.ndarray, at: np.ndarray) -> Float[np.ndarray, "pairs 2 height width"]:
+    return footage.raw(pairs[at])
 
 
 def _least_widths() -> Float[np.ndarray, " heads"]:

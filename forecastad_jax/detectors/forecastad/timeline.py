@@ -65,7 +65,7 @@ class Timeline:
     def fit(cls, recordings: Sequence[Recording], cycle_gap: float | None) -> "Timeline":
         """Measure the recordings. `cycle_gap` defaults to 60 ordinary gaps, but no more than 3 hours or 5 gaps."""
         stamped = [recording.times for recording in recordings if recording.times is not None]
-        gaps = np.concatenate([np.diff(times) for times in stamped] or [[]])
+        gaps = np.concatenate([np.diff(times) for times in stamped] or [np.zeros(0)])
         gaps = gaps[gaps > 0]
         step, ordinary = np.quantile(gaps, [0.5, 0.8], method="lower").tolist() if gaps.size else (1.0, 1.0)
         draft = cls(bool(gaps.size), step, cycle_gap or min(60 * ordinary, max(3 * 3600, 5 * ordinary)))
