@@ -12,7 +12,7 @@ from forecastad_jax.data.stored_frames import StoredFrames
 from forecastad_jax.errors import InputError
 
 SMALLEST_FRAME_SIDE = 16
-_BLOCK_VALUES = 2**22
+_BLOCK_VALUES = 2**20
 
 
 def incomplete_items(recording: Recording) -> Int[np.ndarray, " incomplete"]:
@@ -21,8 +21,8 @@ def incomplete_items(recording: Recording) -> Int[np.ndarray, " incomplete"]:
     if values.dtype.kind != "f" or isinstance(values, StoredFrames):
         return np.zeros(0, np.intp)
     step, within = max(1, _BLOCK_VALUES // values[0].size), tuple(range(1, values.ndim))
-    whole = [np.isfinite(values[start : start + step]).all(within) for start in range(0, len(values), step)]
-    return np.flatnonzero(~np.concatenate(whole))
+    blocks = ((start, values[start : start + step]) for start in range(0, len(values), step))
+    return np.concatenate([start + np.flatnonzero(~np.isfinite(block).all(within)) for start, block in blocks])
 
 
 def apply_missing(recording: Recording, rule: str | None, axis: int | None = None) -> Recording:

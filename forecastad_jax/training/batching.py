@@ -70,5 +70,10 @@ def _in_turns(
 
 def map_batches(kernel: Kernel, fetch: Fetch, length: int, size: int) -> Any:
     """`kernel(fetch(indices))` over `length` items, joined along axis 0 on the host."""
-    parts = [jax.device_get(result) for _, result in stream_batches(kernel, fetch, length, size)]
-    return jax.tree.map(lambda *pieces: np.concatenate(pieces)[:length], *parts)
+    joined: list[np.ndarray] = []
+    for indices, result in stream_batches(kernel, fetch, length, size):
+        parts, structure = jax.tree.flatten(jax.device_get(result))
+        joined = joined or [np.empty((length, *part.shape[1:]), part.dtype) for part in parts]
+        for whole, part in zip(joined, parts, strict=True):
+            whole[indices[0] : indices[0] + len(indices)] = part[: length - indices[0]]
+    return jax.tree.unflatten(structure, joined)

@@ -8,6 +8,8 @@ from jaxtyping import Float, Int, Real
 
 from forecastad_jax.errors import InputError
 
+_CELLS_AT_ONCE = 2**14
+
 
 class Windows:
     """Every `stride`-th window of some stretches of rows, numbered in order and copied only when asked for."""
@@ -88,10 +90,15 @@ def covering_starts(steps: int, size: int, stride: int) -> Int[np.ndarray, " win
 
 def to_points(scores: Float[np.ndarray, " windows"], steps: int, size: int, stride: int) -> Float[np.ndarray, " steps"]:
     """For each point the mean score of the strided windows over it; the tail has that of the last window."""
-    strided, tail = (steps - size) // stride + 1, (steps - size) % stride
-    box = np.ones(size // stride)
-    means = np.convolve(scores[:strided], box) / np.convolve(np.ones(strided), box)
-    return np.repeat(np.append(means, scores[-1]), np.append(np.full(len(means), stride), tail))
+    strided, box = (steps - size) // stride + 1, np.ones(size // stride)
+    points = np.full(steps, scores[-1], np.float64)
+    cells = points[: (strided + len(box) - 1) * stride].reshape(-1, stride)  # the same windows cover a cell's points
+    for first in range(0, len(cells), _CELLS_AT_ONCE):
+        block, earliest = cells[first : first + _CELLS_AT_ONCE], max(first - len(box) + 1, 0)
+        over = scores[earliest : min(first + len(block), strided)]
+        means = np.convolve(over, box) / np.convolve(np.ones(len(over)), box)
+        block[:] = means[first - earliest :][: len(block), None]
+    return points
 
 
 def mirrored(start: Float[np.ndarray, "*batch seen"], size: int) -> Float[np.ndarray, "*batch window"]:
