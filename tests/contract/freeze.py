@@ -28,6 +28,8 @@ def freeze(case, folder):
     if recording.values.ndim == 3 and case.stream == "scores":
         recording = recording[:8]
     model.save(folder)
+    for marker in folder.rglob("commit_success.txt"):  # Orbax writes the absolute path into it
+        marker.write_text("")
     times = {} if recording.times is None else {"times": recording.times}
     scores = model.decision_function(fad.Recording(recording.values, recording.times))
     np.savez_compressed(folder / "expected", values=recording.values, scores=scores, threshold=model.threshold, **times)
