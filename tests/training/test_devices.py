@@ -15,7 +15,7 @@ TRAIN = ["train", "regression", "rows.npy", "--out", "model"]
 
 
 def finish(process, status=0):
-    output, errors = process.communicate()
+    output, errors = process.communicate(timeout=180)  # so that a deadlock fails
     assert process.returncode == status, errors
     return output, errors
 
