@@ -18,7 +18,7 @@ from forecastad_jax.errors import TrainingError
 from forecastad_jax.training.batching import map_batches
 from forecastad_jax.training.progress import progress
 from forecastad_jax.training.run import Run
-from forecastad_jax.training.sharding import Devices
+from forecastad_jax.training.sharding import Devices, across_processes
 from forecastad_jax.training.step import Loss, Recipe, TrainState, held_out_losses, initial_state, train_step
 
 log = logging.getLogger(__name__)
@@ -114,6 +114,7 @@ class Trainer:
         """A key for one named use, such as a network's initialisation."""
         return jax.random.fold_in(jax.random.key(self.seed), zlib.crc32(purpose.encode()))
 
+    @across_processes()
     def train(
         self,
         stage: str,

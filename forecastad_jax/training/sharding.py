@@ -4,7 +4,8 @@ Training uses the devices of all processes as one mesh. Scoring uses each proces
 ordinary local arrays. With one device, all of this is a plain `device_put`.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
@@ -75,10 +76,26 @@ def is_writer() -> bool:
     return jax.process_index() == 0
 
 
+@contextmanager
+def across_processes() -> Iterator[None]:
+    """Around calls of programs that span processes: compile them without source locations.
+
+    Under JAX 0.12, processes wait for each other for ever unless their programs are equal down to the tracebacks in
+    them, which differ with the call stack and with the folder that the package is installed in.
+    """
+    setting = "jax_traceback_in_locations_limit"
+    before = getattr(jax.config, setting)
+    jax.config.update(setting, 0 if jax.process_count() > 1 else before)
+    try:
+        yield
+    finally:
+        jax.config.update(setting, before)
+
+
 def from_every_process(tree: PyTree) -> list[PyTree]:
     """Each process's host arrays, in the order of the processes. All must call this, with equal shapes."""
     if jax.process_count() == 1:
         return [tree]
-    with jax.transfer_guard("allow"):
+    with jax.transfer_guard("allow"), across_processes():
         gathered = multihost_utils.process_allgather(tree)
     return [jax.tree.map(lambda rows, rank=rank: rows[rank], gathered) for rank in range(jax.process_count())]

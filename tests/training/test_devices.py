@@ -21,7 +21,7 @@ def finish(process, status=0):
 
 
 def pair(start, *words, fault=""):
-    """Two processes of two devices each. The fault strikes the second."""
+    """Two processes of two devices each. The fault strikes the second, and gives it another call stack."""
     with socket.create_server(("127.0.0.1", 0)) as free:
         cluster = ["--coordinator", f"127.0.0.1:{free.getsockname()[1]}", "--processes", "2", "--process-id"]
     return [start(*words, *cluster, str(rank), JAX_NUM_CPU_DEVICES="2", FAULT=fault * rank) for rank in (0, 1)]
