@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
+from forecastad_jax import atomic
 from forecastad_jax.cli.runtime import is_writer
 from forecastad_jax.errors import InputError
 
@@ -29,19 +30,10 @@ def claim(path: Path, force: bool, *, folder: bool = False) -> None:
 
 @contextmanager
 def replacing(path: Path) -> Iterator[Path]:
-    """Yields a scratch file that becomes `path` once the block ends without an error, on the process that writes."""
-    if not is_writer():
+    """`atomic.replacing` on the process that writes. What the others write is thrown away."""
+    if is_writer():
+        with atomic.replacing(path) as scratch:
+            yield scratch
+    else:
         with tempfile.TemporaryDirectory() as elsewhere:
             yield Path(elsewhere) / path.name
-        return
-    if path.exists() and not path.is_file():  # a pipe or a device cannot be renamed over
-        yield path
-        return
-    path = path.resolve()
-    path.parent.mkdir(parents=True, exist_ok=True)
-    scratch = path.with_name(f".{os.getpid()}.{path.name}")
-    try:
-        yield scratch
-        scratch.replace(path)
-    finally:
-        scratch.unlink(missing_ok=True)

@@ -1,7 +1,9 @@
 """`forecastad score`."""
 
 import argparse
+from collections.abc import Iterable
 from pathlib import Path
+from typing import Any
 
 from forecastad_jax.cli import outputs, overrides, read_options, reporting
 from forecastad_jax.errors import InputError
@@ -37,14 +39,20 @@ def run(args: argparse.Namespace) -> None:
         taken.add(path.resolve())
         outputs.claim(path, args.force)
     model = reporting.load_model(args)
-    anomaly_maps = getattr(model, "anomaly_maps", None)
-    if args.maps and anomaly_maps is None:
+    batches_of_maps = getattr(model, "_batches_of_maps", None)
+    if args.maps and batches_of_maps is None:
         raise InputError(f"{args.model} is a {model.name} model, which makes no anomaly maps; leave out --maps.")
     recordings = model.read(args.data, **read_options.read_options(args))
     title = args.data[0] + (f" and {len(args.data) - 1} more" if args.data[1:] else "")
     reporting.score_and_report(model, recordings, args.out, args.report, title=title, most_evidence=args.evidence)
-    if args.maps and anomaly_maps:
-        import numpy as np
+    if args.maps and batches_of_maps:
+        _write_maps(args.maps, batches_of_maps(recordings), (sum(map(len, recordings)), *model.facts["item_shape"]))
 
-        with outputs.replacing(args.maps) as scratch, scratch.open("wb") as file:
-            np.save(file, anomaly_maps(recordings))
+
+def _write_maps(path: Path, batches: Iterable[Any], shape: tuple[int, ...]) -> None:
+    """One .npy array, a batch at a time, since the maps are as large as the data."""
+    from numpy.lib.format import write_array_header_1_0
+
+    with outputs.replacing(path) as scratch, scratch.open("wb") as file:
+        write_array_header_1_0(file, {"descr": "<f4", "fortran_order": False, "shape": shape})
+        file.writelines(batch.astype("<f4").tobytes() for batch in batches)

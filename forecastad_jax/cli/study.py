@@ -4,6 +4,7 @@ import argparse
 import logging
 from pathlib import Path
 
+from forecastad_jax.atomic import whole_file
 from forecastad_jax.cli import outputs, overrides, read_options
 from forecastad_jax.data.options import ReadOptions
 from forecastad_jax.errors import InputError, TrainingError
@@ -43,7 +44,7 @@ def run(args: argparse.Namespace) -> None:
     from forecastad_jax.study.experiments import run_plan
     from forecastad_jax.study.plan import Plan
     from forecastad_jax.study.split import Split
-    from forecastad_jax.study.sweep import Sweep, check_folder, whole_file
+    from forecastad_jax.study.sweep import Sweep, check_folder
 
     given = overrides.overrides(args)
     try:

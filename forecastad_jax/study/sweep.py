@@ -3,17 +3,15 @@
 import json
 import logging
 import shutil
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from typing import TextIO
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Float, PyTree
 
+from forecastad_jax.atomic import whole_file
 from forecastad_jax.detectors import pretraining
 from forecastad_jax.detectors.base import Detector
 from forecastad_jax.detectors.registry import load
@@ -29,16 +27,6 @@ log = logging.getLogger(__name__)
 
 RECORD = "study.json"
 _SECONDS_BETWEEN_CHECKPOINTS = 60.0
-
-
-@contextmanager
-def whole_file(path: Path) -> Iterator[TextIO]:
-    """A text file that gets its name only once it is complete, since being there is what marks work as done."""
-    path.parent.mkdir(parents=True, exist_ok=True)
-    scratch = path.with_name(f".{path.name}.part")
-    with scratch.open("w", encoding="utf-8", newline="") as file:
-        yield file
-    scratch.replace(path)
 
 
 def check_folder(folder: Path) -> None:

@@ -10,7 +10,6 @@ from hypothesis import strategies as st
 
 import forecastad_jax as fad
 from forecastad_jax.evaluation.score_file import format_times, guard, unguard
-from tests.alarms.toy import Toy
 
 COLUMNS = ["source", "index", "time", "score", "p_value", "is_anomaly"]
 
@@ -49,13 +48,6 @@ def test_a_refused_score_touches_nothing(cli, row_model, words, message):
     before = {path: path.read_bytes() for path in Path().iterdir()}
     assert message in cli("score", row_model, "day.csv", *words, status=2).err
     assert {path: path.read_bytes() for path in Path().iterdir()} == before
-
-
-def test_maps_are_written_for_a_model_that_has_them(cli, frame_model, monkeypatch):
-    monkeypatch.setattr(Toy, "anomaly_maps", lambda self, data: data[0].values * 2, raising=False)
-    np.save("frames.npy", np.ones((3, 6, 8)))
-    cli("score", frame_model, "frames.npy", "--maps", "maps.npy")
-    np.testing.assert_array_equal(np.load("maps.npy"), np.full((3, 6, 8), 2))
 
 
 def test_a_file_name_is_no_formula(cli, row_model):

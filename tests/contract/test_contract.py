@@ -209,9 +209,7 @@ def test_the_exported_function_gives_the_scores(fitted):
     try:
         exported = fitted.model.export()
     except fad.InputError as error:
-        if "cannot be exported" in str(error):
-            assert fitted.case.detector in ("lof", "iforest", "ocsvm", "cvae")
-            return
+        assert "length" in str(error)
         exported = fitted.model.export(len(recording))
     arguments = [recording.values]
     if len(exported.in_avals) == 3:

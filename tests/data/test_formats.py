@@ -21,7 +21,8 @@ from forecastad_jax.data import limits
 def save_video(path, frames, codec="ffv1", stored="gray16le", given=None):
     with av.open(str(path), "w") as container:
         stream = container.add_stream(codec, rate=25)
-        stream.height, stream.width, stream.pix_fmt = *frames.shape[1:3], stored
+        context = stream.codec_context
+        context.height, context.width, context.pix_fmt = *frames.shape[1:3], stored
         for frame in frames:
             container.mux(stream.encode(av.VideoFrame.from_ndarray(frame, format=given or stored)))
         container.mux(stream.encode())

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 import forecastad_jax as fad
+from forecastad_jax.cli.main import main
 from forecastad_jax.detectors.forecastad.footage import Footage, Role
 from forecastad_jax.detectors.forecastad.frames import Lens
 from forecastad_jax.detectors.forecastad.published import ForecastLoss, PublishedForecaster
@@ -41,6 +42,15 @@ def test_a_streak_that_lasts_an_hour_stays_flagged_and_shows_in_the_map(model, p
     assert model.predict(faulty)[200:270].all() and model.predict(faulty)[280:].mean() < 0.1
     assert (model.anomaly_maps(faulty)[200:270].max(1).argmax(1) == 7).all()
     assert model.explain(faulty, 260).facts["column"] == 7
+
+
+def test_the_command_writes_the_maps_of_several_recordings(model, plant, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    model.save("model")
+    np.save("a.npy", plant[6].values[:45])
+    np.save("b.npy", plant[6].values[45:50])
+    assert main(["score", "model", "a.npy", "b.npy", "--out", "scores.csv", "--maps", "maps.npy"]) == 0
+    np.testing.assert_array_equal(np.load("maps.npy"), model.anomaly_maps(["a.npy", "b.npy"]))
 
 
 def test_a_collapse_that_looks_like_dawn_stays_flagged(model, plant):

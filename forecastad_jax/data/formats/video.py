@@ -29,7 +29,8 @@ def read_video(path: Path, options: ReadOptions) -> Recording:
             if not container.streams.video:
                 raise InputError("it holds no video; export sound as WAV.")
             stream = container.streams.video[0]
-            limits.check_array((stream.frames, stream.height, stream.width), np.uint8, options)
+            codec = stream.codec_context
+            limits.check_array((stream.frames, codec.height, codec.width), np.uint8, options)
             times, first, is_colour, damage = list[Any](), None, False, ""
             try:
                 for frame in container.decode(stream):

@@ -1,6 +1,7 @@
 """What the detectors for cycles share: layouts, preprocessing, held-out splits, windows and evidence."""
 
 import dataclasses
+import functools
 import logging
 import math
 import os
@@ -8,8 +9,10 @@ from abc import abstractmethod
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Array, Float
 
 from forecastad_jax.data.channels import match_channels
 from forecastad_jax.data.checks import check_units, require_finite, summarise
@@ -18,7 +21,7 @@ from forecastad_jax.data.notes import log_notes
 from forecastad_jax.data.options import ReadOptions
 from forecastad_jax.data.reading import Data, as_recordings
 from forecastad_jax.data.recording import Recording
-from forecastad_jax.detectors.base import Detector, HeldOut
+from forecastad_jax.detectors.base import Detector, HeldOut, Program
 from forecastad_jax.detectors.config import Setting, build_config, choice, count, fraction
 from forecastad_jax.detectors.cycles import layouts
 from forecastad_jax.detectors.cycles.evidence import describe
@@ -32,6 +35,8 @@ from forecastad_jax.training.batching import map_batches
 from forecastad_jax.training.loop import Trainer
 
 log = logging.getLogger(__name__)
+
+Params = dict[str, Any]
 
 _DEFAULT_WINDOW = 64
 _FEW = 8  # the batch for single cycles and streams
@@ -94,8 +99,8 @@ class CycleDetector(Detector):
         """The model's arrays."""
 
     @abstractmethod
-    def _scores(self, items: Items) -> Float[np.ndarray, " items"]:
-        """The items' scores."""
+    def _kernel(self, params: Params, batch: Batch) -> Float[Array, " cycles"]:
+        """A batch's scores, as a pure function."""
 
     @abstractmethod
     def _surprise(self, items: Items) -> Features:
@@ -224,6 +229,9 @@ class CycleDetector(Detector):
     def _map(self, kernel: Callable[[Batch], Any], items: Items) -> Any:
         return map_batches(kernel, items.fetch, items.length, _FEW if items.length <= _FEW else BATCH)
 
+    def _scores(self, items: Items) -> Float[np.ndarray, " items"]:
+        return self._map(functools.partial(self._kernel, self.params), items)
+
     def _features(self, items: Items) -> Features:
         return self._map(lambda batch: self._preprocessing.transform(self.params["scaling"], batch.inputs), items)
 
@@ -266,6 +274,23 @@ class CycleDetector(Detector):
             return state, self._scores(self._items(cycles))[0]
         steps, arrived = np.concatenate([state[0][1:], cycles[0]]), min(int(state[1]) + 1, window)
         return (steps, arrived), self._scores(self._items(steps[None, -arrived:], np.array([arrived - 1])))[0]
+
+    def _program(self, length: Any) -> Program:
+        preprocessing, window, params = self._preprocessing, self.facts["window"], jax.device_get(self.params)
+
+        def score(values: Array) -> Array:
+            if window:
+                steps = jnp.arange(values.shape[0])
+                cycles = values.reshape(values.shape[0], -1)[window_steps(steps, window)]
+                known = preprocessing.known(steps, window)
+            else:
+                cycles = values.reshape(*values.shape[:2], -1)
+                known = jnp.full(values.shape[0], preprocessing.dimension)
+            batch = Batch(preprocessing.normalise(params["scaling"], preprocessing.select(cycles)), known)
+            return jnp.where(jnp.isfinite(cycles).all((1, 2)), self._kernel(params, batch), jnp.nan)
+
+        shape = (length, *self.facts["item_shape"])
+        return Program(score, {"series" if window else "cycles": jax.ShapeDtypeStruct(shape, np.float32)})
 
 
 def _holds_tables(data: Any) -> bool:

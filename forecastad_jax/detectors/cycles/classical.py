@@ -1,86 +1,120 @@
-"""Scikit-learn's detectors on the same inputs as the flows. What they learn is kept as plain arrays."""
+"""Scikit-learn's detectors on the same inputs as the flows. It fits them; plain arrays are kept, and JAX scores."""
 
+import functools
+import math
 from abc import abstractmethod
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 from typing import Any, ClassVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float, Int
-from scipy.special import logsumexp
+from jax import lax
+from jaxtyping import Array, Float, Int
 from sklearn import ensemble, neighbors, svm
-from sklearn.metrics import euclidean_distances
 
 from forecastad_jax.detectors.config import choice, count, fraction, positive
-from forecastad_jax.detectors.cycles.base import CYCLE_SETTINGS, PAPER_PREPROCESSING, CycleDetector, Items, Training
-from forecastad_jax.detectors.cycles.preprocessing import BATCH, Features
+from forecastad_jax.detectors.cycles.base import (
+    CYCLE_SETTINGS,
+    PAPER_PREPROCESSING,
+    Batch,
+    CycleDetector,
+    Items,
+    Params,
+    Training,
+)
+from forecastad_jax.detectors.cycles.preprocessing import BATCH, Features, Preprocessing, on_device
 from forecastad_jax.training.loop import Trainer
 
-Scores = Float[np.ndarray, " cycles"]
-Arrays = dict[str, Any]
+Rows = Float[Array, "cycles dimension"]
+Scores = Float[Array, " cycles"]
+Outlyingness = Callable[[Params, Rows], Scores]
 
 _SETTINGS = {**CYCLE_SETTINGS, "max_cycles": count(10_000, minimum=2)}
 _WILD = 1e15
+_NORM_ORDERS = {"chebyshev": math.inf, "euclidean": 2, "manhattan": 1}
+_LEAST_REACH = 1e-10  # scikit-learn's
 
 
 class ClassicalDetector(CycleDetector):
-    """Scores standardised features on the host, in float64."""
+    """Scores standardised features."""
 
     @abstractmethod
-    def _estimate(self, x: Features) -> Arrays:
+    def _estimate(self, x: Features) -> Params:
         """Fit the estimator, and return what scoring needs of it."""
 
+    @property
     @abstractmethod
-    def _outlyingness(self, model: Arrays, x: Features) -> Scores:
-        """The estimator's score, higher for more anomalous cycles."""
+    def _outlyingness(self) -> Outlyingness:
+        """The estimator's score, higher for more anomalous cycles. Equal ones share their compiled kernel."""
 
-    def _learn(self, training: Training, trainer: Trainer) -> Arrays:
-        x = np.random.default_rng(self.seed).permutation(training.features)[: self.config.max_cycles].astype(np.float64)
-        model = self._estimate(x)
-        self.facts["usual_score"] = float(np.median(self._outlyingness(model, x[:BATCH])))
+    def _learn(self, training: Training, trainer: Trainer) -> Params:
+        x = np.random.default_rng(self.seed).permutation(training.features)[: self.config.max_cycles]
+        model = jax.tree.map(jnp.asarray, self._estimate(x.astype(np.float64)))
+        self.facts["usual_score"] = float(np.median(jax.jit(self._outlyingness)(model, x[:BATCH])))
         return model
 
-    def _scores(self, items: Items) -> Scores:
-        """A window that is not full yet cannot be judged, and gets the usual score."""
-        preprocessing, scaling = self._preprocessing, self.params["scaling"]
-        x, known = self._map(lambda batch: (preprocessing.transform(scaling, batch.inputs), batch.known), items)
-        is_tame = (np.abs(x) < _WILD).all(1)
-        x, model = np.where(is_tame[:, None], x, 0), jax.device_get(self.params["model"])
-        parts = [self._outlyingness(model, x[at : at + BATCH].astype(np.float64)) for at in range(0, len(x), BATCH)]
-        scores = np.where(known < preprocessing.dimension, self.facts["usual_score"], np.concatenate(parts))
-        return np.where(is_tame, scores, np.inf)
+    def _kernel(self, params: Params, batch: Batch) -> Scores:
+        static = self._preprocessing, self._outlyingness, self.facts["usual_score"]
+        return _judge(*static, on_device(params["scaling"]), params["model"], batch)
 
     def _surprise(self, items: Items) -> Features:
         """These detectors do not share their score out, so each feature is judged on its own."""
         return (self._features(items).astype(np.float64) ** 2 - 1) / 2
 
 
+@functools.partial(jax.jit, static_argnums=(0, 1, 2))
+def _judge(
+    preprocessing: Preprocessing, outlyingness: Outlyingness, usual: float, scaling: Params, model: Params, batch: Batch
+) -> Scores:
+    """A window that is not full yet cannot be judged, and gets the usual score."""
+    x = preprocessing.features(scaling, batch.inputs)
+    is_tame = (jnp.abs(x) < _WILD).all(1)
+    scores = outlyingness(model, jnp.where(is_tame[:, None], x, 0))
+    return jnp.where(is_tame, jnp.where(batch.known < preprocessing.dimension, usual, scores), jnp.inf)
+
+
+def _squared_distances(x: Rows, others: Float[Array, "others dimension"]) -> Float[Array, "cycles others"]:
+    products = jnp.dot(x, others.T, precision="highest")
+    return jnp.square(x).sum(1)[:, None] - 2 * products + jnp.square(others).sum(1)[None]
+
+
+@dataclass(frozen=True)
+class _OutlierFactor:
+    neighbors: int
+    metric: str
+
+    def __call__(self, model: Params, x: Rows) -> Scores:
+        def distances(cycle: Float[Array, " dimension"], others: Array) -> Array:
+            return jnp.linalg.norm(others - cycle[None], _NORM_ORDERS[self.metric], axis=1)
+
+        if self.metric == "euclidean":  # a product is fast and ranks well, but loses small distances to rounding
+            ranking = _squared_distances(x, model["cycles"])
+        else:
+            ranking = lax.map(lambda cycle: distances(cycle, model["cycles"]), x)
+        nearest = lax.top_k(-ranking, self.neighbors)[1]
+        reach = jnp.maximum(jax.vmap(distances)(x, model["cycles"][nearest]), model["radii"][nearest])
+        return model["densities"][nearest].mean(1) * (reach.mean(1) + _LEAST_REACH)
+
+
 class LOF(ClassicalDetector):
     """The local outlier factor (Breunig et al. 2000), by default with the settings of Schmidt and Simic (2019)."""
 
     name = "lof"
-    settings: ClassVar = {**_SETTINGS, "neighbors": count(50), "metric": choice("chebyshev", "euclidean", "manhattan")}
+    settings: ClassVar = {**_SETTINGS, "neighbors": count(50), "metric": choice(*_NORM_ORDERS)}
     presets: ClassVar[Mapping[str, Mapping[str, Any]]] = {"paper": PAPER_PREPROCESSING}
 
-    def _estimate(self, x: Features) -> Arrays:
+    def _estimate(self, x: Features) -> Params:
         self.facts["neighbors"] = min(self.config.neighbors, len(x) - 1)
-        distances, nearest = self._index(x).kneighbors()
-        radii = distances[:, -1]
-        return {"cycles": x, "radii": radii, "densities": _reachability_density(distances, radii[nearest])}
-
-    def _outlyingness(self, model: Arrays, x: Features) -> Scores:
-        distances, nearest = self._index(model["cycles"]).kneighbors(x)
-        return model["densities"][nearest].mean(1) / _reachability_density(distances, model["radii"][nearest])
-
-    def _index(self, x: Features) -> neighbors.NearestNeighbors:
         search = neighbors.NearestNeighbors(n_neighbors=self.facts["neighbors"], algorithm="brute")
-        return search.set_params(metric=self.config.metric).fit(x)
+        distances, nearest = search.set_params(metric=self.config.metric).fit(x).kneighbors()
+        reach = np.maximum(distances, distances[nearest, -1])
+        return {"cycles": x, "radii": distances[:, -1], "densities": 1 / (reach.mean(1) + _LEAST_REACH)}
 
-
-def _reachability_density(
-    distances: Float[np.ndarray, "cycles neighbors"], radii: Float[np.ndarray, "cycles neighbors"]
-) -> Scores:
-    return 1 / (np.maximum(distances, radii).mean(1) + 1e-10)
+    @property
+    def _outlyingness(self) -> Outlyingness:
+        return _OutlierFactor(self.facts["neighbors"], self.config.metric)
 
 
 class IsolationForest(ClassicalDetector):
@@ -89,7 +123,7 @@ class IsolationForest(ClassicalDetector):
     name = "iforest"
     settings: ClassVar = {**_SETTINGS, "trees": count(100), "cycles_per_tree": count(256, minimum=2)}
 
-    def _estimate(self, x: Features) -> Arrays:
+    def _estimate(self, x: Features) -> Params:
         size = min(self.config.cycles_per_tree, len(x))
         forest = ensemble.IsolationForest(
             n_estimators=self.config.trees, max_samples=size, random_state=self.seed % 2**32
@@ -99,16 +133,23 @@ class IsolationForest(ClassicalDetector):
         nodes = [_nodes(tree, root, size) for tree, root in zip(trees, roots, strict=True)]
         return {"roots": roots, **jax.tree.map(lambda *columns: np.concatenate(columns), *nodes)}
 
-    def _outlyingness(self, model: Arrays, x: Features) -> Scores:
-        nodes, rows = np.tile(model["roots"], (len(x), 1)), np.arange(len(x))[:, None]
-        while True:
-            goes_right = x[rows, model["feature"][nodes]] > model["threshold"][nodes]
-            nodes, before = model["children"][nodes, goes_right.astype(int)], nodes
-            if np.array_equal(nodes, before):
-                return 2 ** -model["path"][nodes].mean(1)
+    @property
+    def _outlyingness(self) -> Outlyingness:
+        return _isolation
 
 
-def _nodes(tree: Any, root: int, size: int) -> Arrays:
+def _isolation(model: Params, x: Rows) -> Scores:
+    def descend(path: tuple[Array, Array]) -> tuple[Array, Array]:
+        nodes = path[1]
+        goes_right = jnp.take_along_axis(x, model["feature"][nodes], axis=1) > model["threshold"][nodes]
+        return nodes, model["children"][nodes, goes_right.astype(int)]
+
+    roots = jnp.tile(model["roots"], (x.shape[0], 1))
+    leaves = lax.while_loop(lambda path: (path[0] != path[1]).any(), descend, descend((roots, roots)))[1]
+    return 2 ** -model["path"][leaves].mean(1)
+
+
+def _nodes(tree: Any, root: int, size: int) -> Params:
     """A tree's nodes, numbered from `root`. A leaf is its own child, and `path` is relative to the mean path."""
     children = np.stack([tree.children_left, tree.children_right], axis=1)
     path = tree.compute_node_depths() - 1 + _mean_path(tree.n_node_samples)
@@ -125,6 +166,15 @@ def _mean_path(sizes: Int[np.ndarray, " nodes"]) -> Float[np.ndarray, " nodes"]:
     return np.where(sizes > 2, 2 * (np.log(np.maximum(sizes - 1, 1)) + np.euler_gamma - (sizes - 1) / sizes), sizes - 1)
 
 
+@dataclass(frozen=True)
+class _KernelSum:
+    gamma: float
+
+    def __call__(self, model: Params, x: Rows) -> Scores:
+        exponents = jnp.log(model["weights"])[None] - self.gamma * _squared_distances(x, model["support"])
+        return -jax.nn.logsumexp(exponents, axis=1)
+
+
 class OneClassSVM(ClassicalDetector):
     """A one-class support vector machine with a Gaussian kernel (Schölkopf et al. 2000).
 
@@ -135,11 +185,11 @@ class OneClassSVM(ClassicalDetector):
     name = "ocsvm"
     settings: ClassVar = {**_SETTINGS, "nu": fraction(0.5), "gamma": positive(None)}
 
-    def _estimate(self, x: Features) -> Arrays:
+    def _estimate(self, x: Features) -> Params:
         self.facts["gamma"] = self.config.gamma or 1 / x.shape[1]
         machine = svm.OneClassSVM(nu=self.config.nu, gamma=self.facts["gamma"]).fit(x)
-        return {"support": machine.support_vectors_, "weights": machine.dual_coef_[0].copy()}
+        return {"support": machine.support_vectors_, "weights": machine.dual_coef_[0]}
 
-    def _outlyingness(self, model: Arrays, x: Features) -> Scores:
-        distances = euclidean_distances(x, model["support"], squared=True)
-        return -logsumexp(-self.facts["gamma"] * distances, b=model["weights"], axis=1)
+    @property
+    def _outlyingness(self) -> Outlyingness:
+        return _KernelSum(self.facts["gamma"])

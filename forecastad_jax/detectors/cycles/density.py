@@ -14,7 +14,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
 from flows import Bijection, Chain, Flow, SinhArcsinh, Triangular, fit_regimes
 from flows.flow import log_terms, total
-from forecastad_jax.detectors.cycles.base import Batch, Training
+from forecastad_jax.detectors.cycles.base import Batch, Params, Training
 from forecastad_jax.detectors.cycles.distance import fit_distance, with_distance
 from forecastad_jax.detectors.cycles.preprocessing import BATCH, Features, Preprocessing
 from forecastad_jax.detectors.cycles.splitting import Indices, Split
@@ -23,7 +23,6 @@ from forecastad_jax.training.loop import Examples, Schedule, Trainer
 
 log = logging.getLogger(__name__)
 
-Params = dict[str, Any]
 Rows = Float[Array, "cycles dimension"]
 
 _TYPICAL = 4 * BATCH

@@ -7,14 +7,12 @@ from collections.abc import Mapping
 from typing import Any, ClassVar, Self
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from flax.errors import FlaxError
 from jaxtyping import Array, Float
 
 import flows
 from forecastad_jax.data.reading import Data
-from forecastad_jax.detectors.base import Program
 from forecastad_jax.detectors.config import Setting, build_config, count, flag, positive, training_settings
 from forecastad_jax.detectors.cycles.base import (
     CYCLE_SETTINGS,
@@ -22,12 +20,12 @@ from forecastad_jax.detectors.cycles.base import (
     Batch,
     CycleDetector,
     Items,
+    Params,
     Training,
 )
 from forecastad_jax.detectors.cycles.density import Density, fit_density
 from forecastad_jax.detectors.cycles.preprocessing import Features, on_device
 from forecastad_jax.detectors.cycles.user_flows import find_flow
-from forecastad_jax.detectors.cycles.windows import window_steps
 from forecastad_jax.errors import InputError
 from forecastad_jax.training.batching import map_batches
 from forecastad_jax.training.loop import Schedule, Trainer
@@ -103,30 +101,11 @@ class FlowDetector(CycleDetector):
         evaluate = functools.partial(self._density.evaluate, on_device(self.params["scaling"]), self.params["model"])
         return self._map(lambda batch: getattr(evaluate(batch), field), items)
 
-    def _scores(self, items: Items) -> Float[np.ndarray, " items"]:
-        return self._evaluate(items, "scores")
-
     def _surprise(self, items: Items) -> Features:
         return self._evaluate(items, "surprise")
 
-    def _program(self, length: Any) -> Program:
-        density, window, params = self._density, self.facts["window"], jax.device_get(self.params)
-        preprocessing, scaling = density.preprocessing, params["scaling"]
-
-        def score(values: Array) -> Array:
-            if window:
-                steps = jnp.arange(values.shape[0])
-                cycles = values.reshape(values.shape[0], -1)[window_steps(steps, window)]
-                known = preprocessing.known(steps, window)
-            else:
-                cycles = values.reshape(*values.shape[:2], -1)
-                known = jnp.full(values.shape[0], preprocessing.dimension)
-            batch = Batch(preprocessing.normalise(scaling, preprocessing.select(cycles)), known)
-            scores = density.evaluate(on_device(scaling), params["model"], batch).scores
-            return jnp.where(jnp.isfinite(cycles).all((1, 2)), scores, jnp.nan)
-
-        shape = (length, *self.facts["item_shape"])
-        return Program(score, {"series" if window else "cycles": jax.ShapeDtypeStruct(shape, np.float32)})
+    def _kernel(self, params: Params, batch: Batch) -> Float[Array, " cycles"]:
+        return self._density.evaluate(on_device(params["scaling"]), params["model"], batch).scores
 
     def _of_data(self, data: Data, field: str) -> Any:
         self._require_fitted()

@@ -138,9 +138,7 @@ class Preprocessing:
         """What the kernels take: float32, with each channel's level and spread taken out."""
         level = np.pad(np.tile(scaling["level"], self.points), (self.durations, 0))[None]
         spread = np.pad(np.tile(scaling["spread"], self.points), (self.durations, 0), constant_values=1)[None]
-        rounded = level.astype(
-            selected.dtype
-        )  # an exported model has float32 only, and takes the level out in two parts
+        rounded = level.astype(selected.dtype)  # an exported model has float32 only, so the level goes in two parts
         with np.errstate(over="ignore"):
             return ((selected - rounded - (level - rounded)) / spread).clip(-1e30, 1e30).astype(np.float32)
 

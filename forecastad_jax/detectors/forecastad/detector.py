@@ -82,7 +82,7 @@ class ForecastAD(FrameDetector):
 
     def forecast(self, data: Data) -> FrameForecast:
         """What each frame was expected to look like."""
-        mean, spread = self._images(data, "forecast", "spread")
+        mean, spread = map(np.concatenate, zip(*self._images(data, "forecast", "spread"), strict=True))
         lens = self._forecaster.lens
         return FrameForecast(lens.low + lens.span * mean, lens.span * spread if spread.any() else None)
 
@@ -91,7 +91,7 @@ class ForecastAD(FrameDetector):
         self._require_fitted()
         if self._method is not PublishedForecaster:
             raise InputError("Only the `paper` preset has context embeddings; train with --preset paper.")
-        return np.concatenate([self._verdicts(recording, "heads")[0] for recording in self.read(data)])
+        return np.concatenate([heads for each in self.read(data) for (heads,) in self._verdicts(each, "heads")])
 
     @property
     def _method(self) -> type[Forecaster]:

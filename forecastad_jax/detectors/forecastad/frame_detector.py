@@ -4,6 +4,7 @@ import dataclasses
 import functools
 import logging
 from abc import abstractmethod
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -48,7 +49,10 @@ class FrameDetector(Detector):
 
     def anomaly_maps(self, data: Data) -> Float[np.ndarray, "frames height width"]:
         """Where each frame is unusual, at the frames' own size. Normal validation frames reach about 1."""
-        return self._images(data, "anomaly")[0]
+        return np.concatenate(list(self._batches_of_maps(data)))
+
+    def _batches_of_maps(self, data: Data) -> Iterator[Float[np.ndarray, "batch height width"]]:
+        return (maps for (maps,) in self._images(data, "anomaly"))
 
     @property
     def _forecaster(self) -> Forecaster:
@@ -86,18 +90,19 @@ class FrameDetector(Detector):
         require_finite(recording)
         return frames, *self._forecaster.timeline.ticks(recording, clock)
 
-    def _verdicts(self, recording: Recording, *fields: str) -> list[np.ndarray]:
+    def _verdicts(self, recording: Recording, *fields: str) -> Iterator[tuple[np.ndarray, ...]]:
         frames, _, ticks = self._inputs(recording)
         check_units(recording, self.facts["values"])
-        return self._forecaster.collect(self.params, functools.partial(_take, frames), ticks, *fields)
+        return self._forecaster.run(self.params, functools.partial(_take, frames), ticks, *fields)
 
     def _score(self, recording: Recording) -> Float[np.ndarray, " frames"]:
-        return self._verdicts(recording, "score")[0]
+        return np.concatenate([scores for (scores,) in self._verdicts(recording, "score")])
 
-    def _images(self, data: Data, *fields: str) -> list[np.ndarray]:
+    def _images(self, data: Data, *fields: str) -> Iterator[list[np.ndarray]]:
+        """The named pictures at the camera's size, a batch at a time."""
         self._require_fitted()
-        verdicts = [self._verdicts(recording, *fields) for recording in self.read(data)]
-        return [self._at_camera_size(np.concatenate(parts)) for parts in zip(*verdicts, strict=True)]
+        for recording in self.read(data):
+            yield from (list(map(self._at_camera_size, batch)) for batch in self._verdicts(recording, *fields))
 
     def _at_camera_size(self, images: Float[np.ndarray, "*frames rows columns"]) -> np.ndarray:
         down, across = (area_weights(*sizes) for sizes in zip(images.shape[-2:], self.facts["item_shape"], strict=True))
