@@ -77,7 +77,8 @@ def _sweep(
 
     def add_batch(batch: Array, carry: Any) -> Any:
         tile = batch * batch_size + jnp.arange(batch_size)
-        cell = jnp.minimum(jnp.searchsorted(tile_ends, tile, side="right", method="scan_unrolled"), num_cells - 1)
+        ended = jax.ops.segment_sum(jnp.ones_like(tile_ends), jnp.maximum(tile_ends - tile[0], 0), batch_size)
+        cell = jnp.minimum(jnp.cumsum(ended), num_cells - 1)
         row, block = jnp.divmod(tile - tile_ends[cell] + tiles[cell], jnp.maximum(blocks[cell], 1))
         slots = (query_ends[cell] - asked[cell] + row * _QUERIES)[:, None] + jnp.arange(_QUERIES)[None]
         is_real = (slots < query_ends[cell][:, None]) & (tile < tile_ends[-1])[:, None]

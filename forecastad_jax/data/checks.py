@@ -114,7 +114,8 @@ def _sample(recording: Recording, width: int, size: int) -> Float64[np.ndarray, 
         return values.reshape(-1, width).astype(np.float64)
     shape = values.shape if width == 1 else values.shape[:-1]
     chosen = np.sort(random.integers(np.prod(shape), size=max(size // width, 64)))
-    return values[np.unravel_index(chosen, shape)].reshape(-1, width).astype(np.float64)
+    picked = values.reshape(-1, width)[chosen] if values.ndim > 2 else values[np.unravel_index(chosen, shape)]
+    return picked.reshape(-1, width).astype(np.float64)
 
 
 def _levels(sample: Float64[np.ndarray, "sample channels"]) -> Float64[np.ndarray, "3 channels"]:

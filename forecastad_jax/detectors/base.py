@@ -218,7 +218,7 @@ class Detector(ABC):
     @property
     def threshold(self) -> float:
         """Scores above this raise an alarm."""
-        return self.calibration.threshold(self.config.false_alarm_rate)
+        return self.calibration.threshold(self.config["false_alarm_rate"])
 
     def decision_function(self, data: Data) -> Float[np.ndarray, " items"]:
         """Finite scores, higher for more anomalous items; those of several recordings follow each other."""
@@ -278,7 +278,7 @@ class Detector(ABC):
             raise InputError(f"`time` must be one finite number of seconds or one date, not {time!r}.")
         state, raw = self._step(state, item, None if seconds is None else float(seconds))
         score = float(_finite(raw))
-        return state, StepResult(score, float(self.calibration.p_values(score)), score > self.threshold)
+        return state, StepResult(score, self.calibration.p_value(score), score > self.threshold)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model as a folder. A model already there is replaced; anything else is left alone."""

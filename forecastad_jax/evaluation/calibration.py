@@ -1,5 +1,6 @@
 """Split-conformal p-values and alarms, from the scores of held-out normal data."""
 
+import bisect
 import logging
 import math
 from dataclasses import asdict, dataclass
@@ -44,12 +45,16 @@ class Calibration:
         """(1 + held-out scores at least as high) / (1 + their number)."""
         return (1 + len(self.scores) - np.searchsorted(self.scores, scores)) / (1 + len(self.scores))
 
+    def p_value(self, score: float) -> float:
+        """`p_values` of one score without an array call, for streams."""
+        return (1 + len(self.scores) - bisect.bisect_left(self.scores.data, score)) / (1 + len(self.scores))
+
     def threshold(self, rate: float) -> float:
         """The score above which p is at most `rate`, or at most `lowest_rate` where that is higher."""
         if self.rule:
             return self.rule.alarm_above
         allowed = math.floor(rate * (len(self.scores) + 1) + 1e-9)
-        return float(self.scores[-min(max(allowed, 1), len(self.scores))])
+        return self.scores.item(-min(max(allowed, 1), len(self.scores)))
 
     @property
     def review_threshold(self) -> float | None:

@@ -42,15 +42,17 @@ def stream_batches(kernel: Kernel, fetch: Fetch, length: int, size: int) -> Iter
         return indices, kernel(devices.split(fetch, indices))
 
     batches = padded_batches(length, devices.even(size))
-    yield work(next(batches))  # alone, so that the kernel compiles once and one batch needs no other process
+    first = work(next(batches))  # here, so that the kernel compiles once and one batch needs no other process
     if jax.process_count() > 1:
-        yield from _in_turns(work, batches, devices)
+        yield from itertools.chain([first], _in_turns(work, batches, devices))
     elif len(devices) > 1:  # programs that span devices must start in one order, so from one thread
-        yield from _ahead(map(work, batches))
+        yield from _ahead(itertools.chain([first], map(work, batches)))
+    elif length <= size:
+        yield first
     else:
         with ThreadPoolExecutor(_LANES) as pool:
-            futures = (pool.submit(lambda at: jax.block_until_ready(work(at)), indices) for indices in batches)
-            yield from map(Future.result, _ahead(futures))
+            rest = (pool.submit(lambda at: jax.block_until_ready(work(at)), indices) for indices in batches)
+            yield from map(Future.result, _ahead(itertools.chain([pool.submit(jax.block_until_ready, first)], rest)))
 
 
 def _ahead(started: Iterator[Any]) -> Iterator[Any]:

@@ -85,3 +85,9 @@ def test_neighbours_that_resemble_each_other_get_a_warning(caplog):
     assert not caplog.text
     calibrate(np.cumsum(noise), None, "rate", Risks())
     assert "--every" in caplog.text
+
+
+def test_one_p_value_equals_that_of_an_array():
+    calibration = Calibration(np.array([3.0, 1.0, 2.0, 2.0]), "four scores")
+    scores = [-1.0, 1.0, 1.5, 2.0, 3.0, 1e30]
+    assert list(map(calibration.p_value, scores)) == calibration.p_values(np.array(scores)).tolist()

@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 from scipy.ndimage import distance_transform_edt
@@ -120,19 +121,22 @@ def _round_up(size: int | np.integer, least: int) -> int:
 
 
 @jax.jit
-def _negative_log_density(model: Mapping[str, Array], batch: tuple[Array, Array]) -> Float[Array, " batch"]:
-    return -kde.log_density(kde.CellKDE(**model), *batch)
+def _negative_log_densities(
+    models: Mapping[str, Mapping[str, Array]], batch: tuple[Float[Array, "batch views 2"], Int[Array, " batch"]]
+) -> Float[Array, "batch known_views"]:
+    """All views in one program, which may then work on them side by side."""
+    targets, owners = batch
+    each = [kde.log_density(kde.CellKDE(**models[view]), targets[:, int(view)], owners) for view in sorted(models)]
+    return -jnp.stack(each, axis=1)
 
 
 def surprise(params: Mapping[str, Any], grid: kde.Grid, movements: Movements) -> Surprise:
     """How unlikely each movement is, in the views that `params` has, as densities over the unit square."""
     cells = grid.cell(movements.frames, movements.origins)
     owners = np.where(cells < 0, -1, jax.device_get(params["table"])[cells]).astype(np.int32)
-    count, values = len(owners), []
-    for view, model in sorted(params["kdes"].items()):
-        fetch = functools.partial(_batch, movements.targets[int(view)].astype(np.float32), owners)
-        values.append(map_batches(functools.partial(_negative_log_density, model), fetch, count, _BATCH))
-    return Surprise(np.array(values, np.float64), grid.window(movements.frames))
+    fetch = functools.partial(_batch, movements.targets.swapaxes(0, 1).astype(np.float32, order="C"), owners)
+    values = map_batches(functools.partial(_negative_log_densities, params["kdes"]), fetch, len(owners), _BATCH)
+    return Surprise(values.T.astype(np.float64, order="C"), grid.window(movements.frames))
 
 
 def _batch(targets: np.ndarray, owners: np.ndarray, indices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

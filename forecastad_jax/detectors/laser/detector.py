@@ -151,7 +151,7 @@ class LaserKDE(Detector):
         stream = self._fitted.stream
         state, score, x, y = stream.step(state, item, None if time is None else _seconds(time))
         if stream.is_judged(state):
-            p_value, is_anomaly = float(self.calibration.p_values(state.verdict)), state.verdict > self.threshold
+            p_value, is_anomaly = self.calibration.p_value(state.verdict), state.verdict > self.threshold
         else:
             p_value, is_anomaly = 1.0, False
         return state, MovementResult(min(score, WORST_SCORE), p_value, is_anomaly, state.verdict, x, y, x == x)

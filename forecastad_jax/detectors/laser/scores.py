@@ -6,13 +6,14 @@ None) to parameters that leave that track out, so that no track is ever scored a
 """
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
+from scipy.linalg import block_diag
 from scipy.signal import lfilter
 
 import kde
@@ -61,7 +62,8 @@ class LocalScore:
             np.asarray(jax.device_get(params[key])) for key in ("typical", "expected", "limits")
         )
         self._rates = np.broadcast_to(1 / SPANS, self._limits.shape)
-        self._gains, self._decays = self._rates / self._limits, 1 - self._rates
+        self._gains = self._rates / self._limits
+        self._decays, self._intake = 1 - self._rates.ravel(), block_diag(*self._gains)  # for flat shares
         self._by_window = [list(zip(self._typical.tolist(), row, strict=True)) for row in self._expected.T.tolist()]
 
     @classmethod
@@ -100,13 +102,16 @@ class LocalScore:
 
     def shares(self, surprise: Surprise) -> Float[np.ndarray, "views+1 spans frames"]:
         """Each moving average as a share of its limit."""
+        return np.stack(list(self._averages(surprise)), axis=1) / self._limits[:, :, None]
+
+    def _averages(self, surprise: Surprise) -> Iterator[Float[np.ndarray, "views+1 frames"]]:
         excess = with_tail(np.nan_to_num(self.excess(surprise)))
-        averages = np.stack([lfilter([1 / span], [1, 1 / span - 1], excess) for span in SPANS], axis=1)
-        return averages / self._limits[:, :, None]
+        return (lfilter([1 / span], [1, 1 / span - 1], excess) for span in SPANS)
 
     def whole(self, surprise: Surprise) -> float:
         """The workpiece's score."""
-        return max(float(self.shares(surprise).max()), 0.0)
+        peaks = np.stack([averages.max(axis=1) for averages in self._averages(surprise)], axis=1)
+        return max(float((peaks / self._limits).max()), 0.0)
 
     def on_device(self, surprise: Surprise) -> Float[Array, ""]:
         """`whole` in JAX."""
@@ -116,13 +121,12 @@ class LocalScore:
             return shares, shares.max()
 
         excess = soften(surprise.values - self._typical[:, None]) - jnp.asarray(self._expected)[:, surprise.windows]
-        return jax.lax.scan(advance, jnp.zeros(self._limits.shape), with_tail(jnp.nan_to_num(excess)).T)[1].max(
-            initial=0
-        )
+        _, peaks = jax.lax.scan(advance, jnp.zeros(self._limits.shape), with_tail(jnp.nan_to_num(excess)).T)
+        return peaks.max(initial=0)
 
     def start(self) -> np.ndarray:
         """The summary of no frames."""
-        return np.zeros_like(self._limits)
+        return np.zeros(self._limits.size)
 
     def update(
         self, shares: np.ndarray, verdict: float, values: Sequence[float], window: int
@@ -131,10 +135,9 @@ class LocalScore:
         excess = []
         for value, (typical, expected) in zip(values, self._by_window[window], strict=True):
             over = value - typical
-            excess.append(
-                0.0 if math.isnan(over) else (over if over < _KNEE else _KNEE + math.log1p(over - _KNEE)) - expected
-            )
-        shares = shares * self._decays + self._gains * np.array([*excess, max(excess[-1] - _TAIL, 0.0)])[:, None]
+            softened = _KNEE + math.log1p(over - _KNEE) if over > _KNEE else over
+            excess.append(softened - expected if value == value else 0.0)
+        shares = shares * self._decays + np.array([*excess, max(excess[-1] - _TAIL, 0.0)]).dot(self._intake)
         return shares, max(verdict, shares.item(shares.argmax())), max(excess)
 
 

@@ -90,7 +90,7 @@ class Stream:
             verdict, score = WORST_SCORE, score if moved else WORST_SCORE
         elif state.verdict == WORST_SCORE:
             verdict = WORST_SCORE
-        history = np.array([here, *history[:-1]])
+        history = np.array([here, *history[:-1]], complex)
         return StreamState(frame, history, time, tick, start, gap, summary, min(verdict, WORST_SCORE)), score, x, y
 
     def _locate(self, state: StreamState, item: Any, follows: bool) -> tuple[np.ndarray, float, float]:
@@ -120,7 +120,9 @@ class Stream:
         window = _bin((frame + 0.5) * (grid.windows / grid.frames), grid.windows)
         row, column = _bin(origin.imag * grid.rows, grid.rows), _bin(origin.real * grid.columns, grid.columns)
         cell = self._table.item((window * grid.rows + row) * grid.columns + column)
-        if self._geometry.period == 1:
+        if self._geometry.views == 1:
+            echo = NOWHERE
+        elif self._geometry.period == 1:
             echo = (here - origin) - (origin - history[1])
         else:  # a NaN in the first place stays, and later ones are passed over
             echo = min([here - history[lag] for lag in self._lags], key=abs)

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Real
 from ml_collections import ConfigDict
@@ -22,7 +23,7 @@ from kde.arrays import AnyArray
 _PEAK_OVER_LEVEL = 5.0  # the hottest region is what lies above a fifth of a frame's peak
 _SPOT_LEVEL = 0.25  # of the usual peak: a frame with less has no spot
 _NOISE_SIGMAS = 4.0
-_CHUNK_PIXELS = 2**19
+_CHUNK_PIXELS = 2**20
 _THREADS = min(os.cpu_count() or 1, 4)
 _SAMPLE_PIXELS = 2**20
 
@@ -67,7 +68,7 @@ class Tracker:
     @staticmethod
     def heat(before: Real[AnyArray, "*shape"], after: Real[AnyArray, "*shape"]) -> Real[Any, "*shape"]:
         """How much each pixel warmed. Cooling gives 0, so unsigned pixels cannot wrap."""
-        return after.__array_namespace__().maximum(after, before) - before
+        return (np if isinstance(after, np.ndarray) else jnp).maximum(after, before) - before
 
     def locate(
         self, heat: Real[AnyArray, "frames rows columns"]
@@ -76,7 +77,7 @@ class Tracker:
         xp = heat.__array_namespace__()
         count, rows, columns = heat.shape
         height, width, coordinates = self._window
-        row, column = divmod(self._solid(heat.reshape(count, rows * columns), xp).argmax(axis=1), columns)
+        row, column = divmod(self._hottest(heat.reshape(count, rows * columns)), columns)
         top = xp.minimum(xp.maximum(row - self.radius, 0), rows - height)
         left = xp.minimum(xp.maximum(column - self.radius, 0), columns - width)
         window = _windows(heat, top, left, height, width).reshape(count, height * width)
@@ -102,15 +103,16 @@ class Tracker:
         rows, columns = heat.shape
         height, width, coordinates = self._window
         row, column = divmod(int(self._solid(heat.ravel(), np).argmax()), columns)
-        top = min(max(row - self.radius, 0), rows - height)
-        left = min(max(column - self.radius, 0), columns - width)
+        top, left = row - self.radius, column - self.radius
+        top = 0 if top < 0 else top if top < rows - height else rows - height
+        left = 0 if left < 0 else left if left < columns - width else columns - width
         window = heat[top : top + height, left : left + width].ravel()
         window = (_despeckle(window, width, np) if self.despeckle else window).astype(np.float32)
-        peak = window[window.argmax()]
+        peak = window.item(window.argmax())
         if not peak > self.min_heat:
             return math.nan, math.nan
-        total, x, y = _weights(window, peak).dot(coordinates)
-        return left + self.roi[2] + float(x / total), top + self.roi[0] + float(y / total)
+        total, x, y = _weights(window, peak).dot(coordinates).tolist()
+        return left + self.roi[2] + x / total, top + self.roi[0] + y / total
 
     def track(self, video: Real[np.ndarray, "frames height width"]) -> Float[np.ndarray, "frames 2"]:
         """One position for each frame, NaN where there is no spot, as in a raw video's first frame."""
@@ -118,6 +120,16 @@ class Tracker:
         chunks = (video[start - lag : start + size] for start in range(lag, len(video), size))
         with ThreadPoolExecutor(_THREADS) as pool:
             return np.concatenate([np.full((lag, 2), np.nan), *pool.map(self.find, chunks)])
+
+    def _hottest(self, heat: Real[AnyArray, "frames pixels"]) -> Any:
+        """Where `_solid` is highest in each frame. NumPy is twice as fast on one long run as on many short ones."""
+        if not (self.despeckle and isinstance(heat, np.ndarray)):
+            return self._solid(heat, heat.__array_namespace__()).argmax(axis=1)
+        run, solid, columns = heat.ravel(), np.empty(heat.shape, heat.dtype), self.roi[3] - self.roi[2]
+        pairs = np.minimum(run[:-1], run[1:])
+        np.minimum(pairs[:-columns], pairs[columns:], out=solid.ravel()[: -columns - 1])
+        solid[:, -columns - 1 :] = solid[:, :1]  # these blocks reach into the next frame
+        return solid.argmax(axis=1)
 
     def _solid(self, heat: Real[AnyArray, "*frames pixels"], xp: Any) -> Real[AnyArray, "*frames places"]:
         """The coolest of each 2 x 2 block, so that a bad pixel, row or column alone is never the hottest place."""
@@ -148,8 +160,10 @@ def _despeckle(run: Real[AnyArray, " pixels"], width: int, xp: Any) -> Real[Any,
 
 def _weights(window: Float[AnyArray, "*frames pixels"], peaks: Any) -> Float[AnyArray, "*frames pixels"]:
     """In proportion to the heat above the region's level. Whole numbers stay whole, so their sums are exact."""
-    above = window * _PEAK_OVER_LEVEL - peaks
-    return above + abs(above)
+    above = window * _PEAK_OVER_LEVEL
+    above -= peaks
+    above += abs(above)
+    return above
 
 
 def learn_tracker(videos: Sequence[Recording], config: ConfigDict) -> Tracker:
