@@ -1,11 +1,15 @@
 """ForecastAD's convolutional autoencoder, for square one-channel images of 64, 128 or 256 pixels."""
 
+import functools
+import itertools
+from collections.abc import Callable
+
 import flax.linen as nn
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
-from forecastad_jax.nn.convolutions import conv_pool, small_conv, upsample_conv
+from forecastad_jax.nn.convolutions import Pooled, conv_pool, in_pairs_on_cpu, small_conv, upsample_conv
 from forecastad_jax.nn.layers import upsample
 
 SIZES = (64, 128, 256)
@@ -45,13 +49,26 @@ class Encoder(nn.Module):
     @nn.compact
     def __call__(self, images: Float[Array, "batch size size"], training: bool) -> Float[Array, "batch latent"]:
         """Embed each image, computing in the images' type."""
-        values = images[..., None]
-        for number, features in enumerate((32, 64, 128, 128)):
-            kernel = self.param(f"kernel_{number}", _initial_kernel, (5, 5, values.shape[-1], features))
-            pooled = conv_pool(values, kernel.astype(values.dtype))
-            values = nn.leaky_relu(BatchNorm()(pooled.values, training, (pooled.mean, pooled.mean_square)))
+        values, depths = images[..., None], itertools.pairwise((1, 32, 64, 128, 128))
+        kernels = [self.param(f"kernel_{n}", _initial_kernel, (5, 5, *pair)) for n, pair in enumerate(depths)]
+        layers = {n: functools.partial(conv_pool, kernel=k.astype(values.dtype)) for n, k in enumerate(kernels)}
+        is_watched = self.is_initializing() or self.is_mutable_collection("intermediates")
+        if images.shape[1] == SIZES[-1] and not (training or is_watched):
+            stats = {"batch_stats": self.get_variable("batch_stats", "BatchNorm_0")}
+            layers[1] = functools.partial(in_pairs_on_cpu, functools.partial(_joined, layers.pop(0), stats, layers[1]))
+        for number, layer in layers.items():
+            pooled = layer(values)
+            norm = BatchNorm(name=f"BatchNorm_{number}")
+            values = nn.leaky_relu(norm(pooled.values, training, (pooled.mean, pooled.mean_square)))
         dense = nn.Dense(self.latent_size, use_bias=False, kernel_init=_initial_kernel, dtype=values.dtype)
-        return BatchNorm()(dense(values.reshape(len(values), -1)), training)
+        return BatchNorm(name="BatchNorm_4")(dense(values.reshape(len(values), -1)), training)
+
+
+def _joined(
+    first: Callable[[Array], Pooled], stats: PyTree, second: Callable[[Array], Pooled], images: Array
+) -> Pooled:
+    """The encoder's first block with its running statistics, and the second's convolution, as a pure function."""
+    return second(nn.leaky_relu(BatchNorm(parent=None).apply(stats, first(images).values, False)))
 
 
 class Decoder(nn.Module):

@@ -60,6 +60,12 @@ def conv_pool(
     return lax.platform_dependent(images, kernel, cpu=_conv_pool_on_cpu, default=plain_conv_pool)
 
 
+def in_pairs_on_cpu(layers: Callable[[Array], Pooled], images: Float[Array, "batch height width channels"]) -> Pooled:
+    """`layers(images)`. A CPU takes two images at a time, so that what lies between the layers stays in its cache."""
+    in_pairs = functools.partial(_in_groups, layers, pixels=2 * images.shape[1] * images.shape[2])
+    return lax.platform_dependent(images, cpu=in_pairs, default=layers)
+
+
 def _conv_pool_on_cpu(images: Array, kernel: Array) -> Pooled:
     _, height, width, channels = images.shape
     if max(height, width) <= 8:
@@ -68,6 +74,8 @@ def _conv_pool_on_cpu(images: Array, kernel: Array) -> Pooled:
     if pays and height == width and height % 8 == 0 and images.dtype == jnp.float32:
         route = _conv_pool_by_winograd if height >= 32 else _with_plain_gradient(_conv_pool_by_winograd)
         return route(images, kernel)
+    if channels == 1 and height == width and height % 4 == 0 and images.dtype == jnp.float32:
+        return _conv_pool_of_grey(images, kernel)
     return _with_plain_gradient(_conv_pool_in_cache)(images, kernel)
 
 
@@ -80,6 +88,39 @@ def _with_plain_gradient(route: Callable[[Array, Array], Pooled]) -> Callable[[A
 
 def _conv_pool_in_cache(images: Array, kernel: Array) -> Pooled:
     return _in_groups(functools.partial(plain_conv_pool, kernel=kernel), images, 256 * 256)
+
+
+def _grey_patches(image: Float[Array, "size size"]) -> Float[Array, "25 outputs"]:
+    """What each tap sees. Outputs are ordered by their place in a pooling's 2 x 2 block, then by block."""
+    blocks = len(image) // 4
+    grid = jnp.pad(image, 2).reshape(blocks + 1, 4, blocks + 1, 4).transpose(1, 3, 0, 2)
+    grid = lax.optimization_barrier(grid)  # transposed once, not in each slice
+    pixels = [(i + 2 * a, j + 2 * b) for i, j, a, b in np.ndindex(5, 5, 2, 2)]
+    seen = [grid[y % 4, x % 4, y // 4 : y // 4 + blocks, x // 4 : x // 4 + blocks] for y, x in pixels]
+    return jnp.stack(seen).reshape(25, -1)
+
+
+def _grey_gradients(inputs: tuple[Array, Array], back: Pooled) -> tuple[Array, Array]:
+    """The first layer's outputs are the network's largest array, so they are made again, an image at a time."""
+    images, kernel = inputs
+    taps, count = kernel.reshape(25, -1), images.size // 4
+    level, slope = (lax.broadcast_to_rank(x / count, 3) for x in (back.mean, 2 * back.mean_square))
+
+    def add(total: Array, pair: tuple[Array, Array]) -> tuple[Array, None]:
+        patches = _grey_patches(pair[0][..., 0])
+        outputs = (patches.T @ taps).reshape(4, -1, taps.shape[1])
+        highest = functools.reduce(jnp.maximum, list(outputs))
+        share = pair[1].reshape(highest.shape) / sum((each == highest).astype(each.dtype) for each in outputs)
+        highest, share = lax.optimization_barrier((highest[None], share[None]))
+        each = jnp.where(outputs == highest, share, 0) + level + slope * outputs
+        return total + patches @ each.reshape(-1, taps.shape[1]), None
+
+    (to_images,) = jax.vjp(lambda x: plain_conv_pool(x, kernel), images)[1](back)  # compiled only if it is used
+    return to_images, lax.scan(add, jnp.zeros_like(taps), (images, back.values))[0].reshape(kernel.shape)
+
+
+_conv_pool_of_grey = jax.custom_vjp(_conv_pool_in_cache)
+_conv_pool_of_grey.defvjp(lambda *inputs: (_conv_pool_in_cache(*inputs), inputs), _grey_gradients)
 
 
 def _pool(outputs: Array) -> Pooled:

@@ -50,6 +50,21 @@ def test_accelerators_get_the_plain_convolution(platform):
     assert text.count("stablehlo.convolution") == 1 and "while" not in text and "dot_general" not in text
 
 
+def test_the_encoder_gives_the_same_in_pairs_as_layer_by_layer():
+    images, encoder = normal(4, 256, 256), Encoder(8)
+    shapes = jax.eval_shape(lambda: encoder.init(jax.random.key(0), images, False))
+    variables = jax.tree.map(lambda leaf: normal(*leaf.shape) / 10 + (leaf.ndim == 1), shapes)
+    in_pairs = jax.jit(lambda known: encoder.apply(known, images, False))
+    expected, _ = jax.jit(lambda known: encoder.apply(known, images, False, mutable=["intermediates"]))(variables)
+    np.testing.assert_allclose(in_pairs(variables), expected, atol=1e-5 * np.abs(expected).max())
+    assert "while" not in in_pairs.trace(variables).lower(lowering_platforms=("cuda",)).as_text()
+
+
+def test_equal_pixels_share_the_first_layers_gradient():
+    arguments = jnp.ones((2, 16, 16, 1)).at[:, :5].set(normal(2, 5, 16, 1)), normal(5, 5, 1, 4, seed=1)
+    assert_same_with_gradients(convolutions.conv_pool, convolutions.plain_conv_pool, *arguments)
+
+
 def test_the_encoder_equals_the_papers_order_of_layers():
     images, encoder = normal(4, 64, 64), Encoder(8)
     shapes = jax.eval_shape(lambda: encoder.init(jax.random.key(0), images, False))
