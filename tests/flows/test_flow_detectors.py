@@ -1,9 +1,11 @@
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import stats
 
 import forecastad_jax as fad
 from forecastad_jax.detectors.base import WORST_SCORE
+from forecastad_jax.detectors.cycles import distance
 from forecastad_jax.evaluation.metrics import auroc
 from forecastad_jax.simulate.cycles import autocorrelation, covariance, simulate_cycles
 
@@ -32,6 +34,15 @@ def test_the_distance_sees_an_offset_that_the_likelihood_dilutes(maf):
     normal, shifted = cycles(500), cycles(500, seed=2) + 15
     assert (maf.decision_function(normal) >= -maf.log_prob(normal) - 1e-3).all()
     assert area(maf.decision_function, normal, shifted) > area(lambda x: -maf.log_prob(x), normal, shifted) + 0.03
+
+
+def test_skewed_scores_are_put_on_one_scale():
+    deviations = np.random.default_rng(0).normal(size=100_000)
+    shape, at = distance._shape(7 + 3 * np.exp(0.8 * deviations)), jnp.linspace(0, 4, 9)
+    np.testing.assert_allclose(distance._to_deviations(shape, 7 + 3 * jnp.exp(0.8 * at)), at, atol=0.05)
+    np.testing.assert_allclose(distance._from_deviations(shape, at), 7 + 3 * np.exp(0.8 * at), rtol=0.03)
+    far = distance._from_deviations(shape, jnp.array([-5.0, 0, 4, 50, 1e6]))
+    assert np.isfinite(far).all() and (np.diff(far) > 0).all()
 
 
 def test_the_evidence_points_at_the_fault(maf):

@@ -1,7 +1,6 @@
 """Scikit-learn's detectors on the same inputs as the flows. It fits them; plain arrays are kept, and JAX scores."""
 
 import functools
-import math
 from abc import abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -12,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
-from sklearn import ensemble, neighbors, svm
+from sklearn import ensemble, svm
 
 from forecastad_jax.detectors.config import choice, count, fraction, positive
 from forecastad_jax.detectors.cycles.base import (
@@ -24,17 +23,15 @@ from forecastad_jax.detectors.cycles.base import (
     Params,
     Training,
 )
+from forecastad_jax.detectors.cycles.neighbors import NORM_ORDERS, OutlierFactor, Rows, squared_distances
 from forecastad_jax.detectors.cycles.preprocessing import BATCH, Features, Preprocessing, on_device
 from forecastad_jax.training.loop import Trainer
 
-Rows = Float[Array, "cycles dimension"]
 Scores = Float[Array, " cycles"]
 Outlyingness = Callable[[Params, Rows], Scores]
 
 _SETTINGS = {**CYCLE_SETTINGS, "max_cycles": count(10_000, minimum=2)}
 _WILD = 1e15
-_NORM_ORDERS = {"chebyshev": math.inf, "euclidean": 2, "manhattan": 1}
-_LEAST_REACH = 1e-10  # scikit-learn's
 
 
 class ClassicalDetector(CycleDetector):
@@ -75,46 +72,20 @@ def _judge(
     return jnp.where(is_tame, jnp.where(batch.known < preprocessing.dimension, usual, scores), jnp.inf)
 
 
-def _squared_distances(x: Rows, others: Float[Array, "others dimension"]) -> Float[Array, "cycles others"]:
-    products = jnp.dot(x, others.T, precision="highest")
-    return jnp.square(x).sum(1)[:, None] - 2 * products + jnp.square(others).sum(1)[None]
-
-
-@dataclass(frozen=True)
-class _OutlierFactor:
-    neighbors: int
-    metric: str
-
-    def __call__(self, model: Params, x: Rows) -> Scores:
-        def distances(cycle: Float[Array, " dimension"], others: Array) -> Array:
-            return jnp.linalg.norm(others - cycle[None], _NORM_ORDERS[self.metric], axis=1)
-
-        if self.metric == "euclidean":  # a product is fast and ranks well, but loses small distances to rounding
-            ranking = _squared_distances(x, model["cycles"])
-        else:
-            ranking = lax.map(lambda cycle: distances(cycle, model["cycles"]), x)
-        nearest = lax.top_k(-ranking, self.neighbors)[1]
-        reach = jnp.maximum(jax.vmap(distances)(x, model["cycles"][nearest]), model["radii"][nearest])
-        return model["densities"][nearest].mean(1) * (reach.mean(1) + _LEAST_REACH)
-
-
 class LOF(ClassicalDetector):
     """The local outlier factor (Breunig et al. 2000), by default with the settings of Schmidt and Simic (2019)."""
 
     name = "lof"
-    settings: ClassVar = {**_SETTINGS, "neighbors": count(50), "metric": choice(*_NORM_ORDERS)}
+    settings: ClassVar = {**_SETTINGS, "neighbors": count(50), "metric": choice(*NORM_ORDERS)}
     presets: ClassVar[Mapping[str, Mapping[str, Any]]] = {"paper": PAPER_PREPROCESSING}
 
     def _estimate(self, x: Features) -> Params:
         self.facts["neighbors"] = min(self.config.neighbors, len(x) - 1)
-        search = neighbors.NearestNeighbors(n_neighbors=self.facts["neighbors"], algorithm="brute")
-        distances, nearest = search.set_params(metric=self.config.metric).fit(x).kneighbors()
-        reach = np.maximum(distances, distances[nearest, -1])
-        return {"cycles": x, "radii": distances[:, -1], "densities": 1 / (reach.mean(1) + _LEAST_REACH)}
+        return self._outlyingness.fit(x)
 
     @property
-    def _outlyingness(self) -> Outlyingness:
-        return _OutlierFactor(self.facts["neighbors"], self.config.metric)
+    def _outlyingness(self) -> OutlierFactor:
+        return OutlierFactor(self.facts["neighbors"], self.config.metric)
 
 
 class IsolationForest(ClassicalDetector):
@@ -171,7 +142,7 @@ class _KernelSum:
     gamma: float
 
     def __call__(self, model: Params, x: Rows) -> Scores:
-        exponents = jnp.log(model["weights"])[None] - self.gamma * _squared_distances(x, model["support"])
+        exponents = jnp.log(model["weights"])[None] - self.gamma * squared_distances(x, model["support"])
         return -jax.nn.logsumexp(exponents, axis=1)
 
 

@@ -16,6 +16,7 @@ from flows import Bijection, Chain, Flow, SinhArcsinh, Triangular, fit_regimes
 from flows.flow import log_terms, total
 from forecastad_jax.detectors.cycles.base import Batch, Params, Training
 from forecastad_jax.detectors.cycles.distance import fit_distance, with_distance
+from forecastad_jax.detectors.cycles.neighbors import Rows
 from forecastad_jax.detectors.cycles.preprocessing import BATCH, Features, Preprocessing
 from forecastad_jax.detectors.cycles.splitting import Indices, Split
 from forecastad_jax.training.batching import map_batches
@@ -23,7 +24,6 @@ from forecastad_jax.training.loop import Examples, Schedule, Trainer
 
 log = logging.getLogger(__name__)
 
-Rows = Float[Array, "cycles dimension"]
 
 _TYPICAL = 4 * BATCH
 _ORDINARY = 0.95  # the share of typical cycles that says what is usual, so that a few odd ones do not
@@ -87,8 +87,7 @@ class Density:
         log_prob = log_share - total(surprise) - model["usual"].sum()
         scores = -log_prob
         if "distance" in model:
-            residuals = x - jnp.dot(jnp.asarray(regime), model["gaussian"]["means"], precision="highest")
-            scores, surprise = with_distance(model["distance"], residuals, is_known, scores, surprise)
+            scores, surprise = with_distance(model["distance"], x, is_known.all(1), scores, surprise)
         return Evaluation(scores, log_prob, surprise, jnp.asarray(noise))
 
     @functools.partial(jax.jit, static_argnums=0)
@@ -149,10 +148,8 @@ def fit_density(
     model = start.model | {"network": weights}
     model["usual"] = terms[np.argsort(totals)[: math.ceil(_ORDINARY * np.isfinite(totals).sum())]].mean(0)
     if distance and most_regimes:
-        regimes = start.typical[1]
-        residuals = training.features[typical] - regimes @ model["gaussian"]["means"]
-        scores = totals - regimes @ np.log(model["shares"])
-        model["distance"] = fit_distance(residuals, training.resolution, scores[np.isfinite(scores)])
+        scores = totals - start.typical[1] @ np.log(model["shares"])
+        model["distance"] = fit_distance(training.features + jitter, scores[np.isfinite(scores)])
     return model, start.facts | {"network_gain": gain * dimension}
 
 

@@ -1,56 +1,83 @@
-"""A second opinion on a cycle: how far it lies from its regime's mean, point by point.
+"""A second opinion on a cycle: how far it lies from the training cycles most like it, point by point.
 
-A likelihood is a sum over a cycle's fine detail, in which an offset, a gain or a slow drift counts as one term among
-hundreds. The plain distance sees just these. The score is a soft maximum of the two, on the likelihood's scale.
+A likelihood is a sum over a cycle's fine detail, in which an offset, a gain or another shape counts as one term among
+hundreds. The local outlier factor sees just these. The score is a soft maximum of the two, on the likelihood's scale.
 """
 
+import functools
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 from scipy import stats
 
-_HANDICAP = 1.0  # in normal cycles' standard deviations, so that the distance decides only where it stands out
-_SOFTNESS = 0.5  # of the maximum, in the same unit
+from forecastad_jax.detectors.cycles.neighbors import OutlierFactor, Rows
+from forecastad_jax.detectors.cycles.preprocessing import BATCH, Features
+from forecastad_jax.training.batching import map_batches
+
+Scores = Float[Array, " cycles"]
+
+_NEIGHBORS, _MOST_CYCLES, _FOLDS = 20, 1024, 4
+# The next four are in standard deviations of normal cycles' scores, once those are made Gaussian.
+_HANDICAP = 0.5  # so that the distance decides only where it stands out
+_SOFTNESS = 0.5  # of the maximum
+_MATCHED = 1.5  # the quantiles that a score's shape is taken from
+_STRAIGHT_FROM = 4.0  # the likelihood's tail is not known beyond this, and to follow it could overflow
 _TINY = 1e-6
 
 
-def _middle_and_spread(values: Float[np.ndarray, " cycles"]) -> tuple[float, float]:
-    """The median, and the upper half's standard deviation if it were Gaussian."""
-    middle, high = np.quantile(values, stats.norm.cdf([0, 1]))
-    return middle, max(high - middle, _TINY)
+def _factor(cycles: int) -> OutlierFactor:
+    return OutlierFactor(int(np.clip(cycles // 4, 1, _NEIGHBORS)))
 
 
-def fit_distance(
-    residuals: Float[np.ndarray, "cycles dimension"],
-    finest: Float[np.ndarray, " dimension"],
-    likelihood_scores: Float[np.ndarray, " scored"],
-) -> dict[str, Any]:
-    """Each feature's spread, and the line that carries normal cycles' distances onto their likelihood scores."""
-    spread = np.maximum(np.median(np.abs(residuals), axis=0) / stats.norm.ppf(0.75), finest)
-    middle, unit = _middle_and_spread(likelihood_scores)
-    usual, step = _middle_and_spread(np.sqrt(np.mean((residuals / spread) ** 2, axis=1)))
-    fitted = {
-        "spread": spread,
-        "usual": usual,
-        "slope": unit / step,
-        "offset": middle - _HANDICAP * unit,
-        "softness": _SOFTNESS * unit,
-    }
-    return {name: np.asarray(value, np.float32) for name, value in fitted.items()}
+_evaluate = jax.jit(OutlierFactor.__call__, static_argnums=0)
+
+
+def _shape(values: Float[np.ndarray, " cycles"]) -> Float[np.ndarray, " 3"]:
+    """The median, slope and skew of the shifted log-normal distribution that matches three quantiles."""
+    low, middle, high = np.quantile(values, stats.norm.cdf([-_MATCHED, 0, _MATCHED]))
+    above = max(high - middle, _TINY)
+    skew = np.log(np.clip(above / max(middle - low, _TINY), 1.001, 100)) / _MATCHED
+    return np.array([middle, above * skew / np.expm1(skew * _MATCHED), skew], np.float32)
+
+
+def _to_deviations(shape: Float[Array, " 3"], scores: Scores) -> Scores:
+    plain = (scores - shape[0]) / shape[1]
+    return jnp.minimum(plain, 0) + jnp.log1p(shape[2] * jnp.maximum(plain, 0)) / shape[2]
+
+
+def _from_deviations(shape: Float[Array, " 3"], deviations: Scores) -> Scores:
+    bent = deviations.clip(0, _STRAIGHT_FROM)
+    return shape[0] + shape[1] * (
+        jnp.expm1(shape[2] * bent) / shape[2] + jnp.exp(shape[2] * bent) * (deviations - bent)
+    )
+
+
+def fit_distance(features: Features, likelihood_scores: Float[np.ndarray, " scored"]) -> dict[str, Any]:
+    """Some of the training cycles, and how both scores are spread over normal cycles that the fit did not see.
+
+    Folds are runs of consecutive rows, so that a window is not judged by those that overlap it.
+    """
+    size = min(len(features), _MOST_CYCLES)
+    cycles = features[np.sort(np.random.default_rng(0).choice(len(features), size, replace=False))]
+    factor, unseen = _factor(size), []
+    for fold in np.arange(size - size % _FOLDS).reshape(_FOLDS, -1):
+        kernel = functools.partial(_evaluate, factor, jax.device_put(factor.fit(np.delete(cycles, fold, axis=0))))
+        unseen.append(map_batches(kernel, cycles[fold].__getitem__, len(fold), BATCH))
+    return factor.fit(cycles) | {"shape": _shape(np.concatenate(unseen)), "likelihood": _shape(likelihood_scores)}
 
 
 def with_distance(
-    fitted: dict[str, Any],
-    residuals: Float[Array, "cycles dimension"],
-    is_known: Array,
-    scores: Float[Array, " cycles"],
-    surprise: Float[Array, "cycles dimension"],
-) -> tuple[Float[Array, " cycles"], Float[Array, "cycles dimension"]]:
+    fitted: dict[str, Any], x: Rows, is_whole: Bool[Array, " cycles"], scores: Scores, surprise: Rows
+) -> tuple[Scores, Rows]:
     """The combined scores, and each feature's surprise according to whichever of the two scored higher."""
-    usual = fitted["usual"] ** 2
-    squares = jnp.where(is_known, (residuals / fitted["spread"][None]) ** 2, usual)
-    rival = fitted["offset"] + fitted["slope"] * (jnp.sqrt(squares.mean(1)) - fitted["usual"])
-    combined = fitted["softness"] * jnp.logaddexp(scores / fitted["softness"], rival / fitted["softness"])
-    return combined, jnp.where((rival > scores)[:, None], (squares - usual) / 2, surprise)
+    factor, fitted = _factor(len(fitted["cycles"])), jax.tree.map(jnp.asarray, fitted)
+    deviations = _to_deviations(fitted["shape"], factor(fitted, x)) - _HANDICAP
+    rival = jnp.where(is_whole, _from_deviations(fitted["likelihood"], deviations), -jnp.inf)
+    softness = _SOFTNESS * fitted["likelihood"][1]
+    squares = jnp.square(x - fitted["cycles"][factor.nearest(fitted, x)].mean(1))
+    usual = jnp.square(fitted["radii"]).mean() / x.shape[1] + _TINY
+    combined = softness * jnp.logaddexp(scores / softness, rival / softness)
+    return combined, jnp.where((rival > scores)[:, None], (squares / usual - 1) / 2, surprise)

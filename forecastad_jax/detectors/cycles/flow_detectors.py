@@ -139,7 +139,7 @@ class MAFDetector(FlowDetector):
 
     The default departs from the paper: it starts from Gaussians fitted in closed form, sizes its networks by the data,
     runs every layer forwards in time, so that each point's surprise depends on earlier points only, and lets the
-    `distance` from the mean raise the score.
+    `distance` from similar training cycles raise the score.
     """
 
     name = "maf"
