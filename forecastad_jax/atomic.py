@@ -1,5 +1,6 @@
 """Files that get their name only once they are complete."""
 
+import errno
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -19,6 +20,11 @@ def replacing(path: Path) -> Iterator[Path]:
     try:
         yield scratch
         scratch.replace(path)
+    except OSError as error:
+        if error.errno not in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+            raise
+        message = f"{path} cannot be written ({error.strerror}); what was there is unchanged."
+        raise OSError(error.errno, message) from error
     finally:
         scratch.unlink(missing_ok=True)
 

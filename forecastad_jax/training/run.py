@@ -32,6 +32,7 @@ log = logging.getLogger(__name__)
 RECORD, CHECKPOINTS = "run.json", "checkpoints"
 
 _SAMPLED_BYTES = 2**26
+_SECONDS_BETWEEN_WARNINGS = 600
 
 
 class Terminated(SystemExit):
@@ -77,7 +78,7 @@ class Run:
         self._stages: list[PyTree] = []
         self._saved_at, self._unsaved = time.monotonic(), False
         self._curves: Curves | None = None
-        self._signal, self._in_stage = 0, False
+        self._signal, self._in_stage, self._quiet_until = 0, False, 0.0
 
     def _open(self, resume: bool) -> checkpoints.Stages:
         stored: checkpoints.Stages = []
@@ -106,6 +107,7 @@ class Run:
             yield
             self._write(self._save)
         except (KeyboardInterrupt, Terminated):
+            self._quiet_until = 0.0  # whoever stops a run must hear if it was not saved
             if self._stages and self._write(self._save):
                 log.warning("Stopped. The progress is saved in %s, to resume from.", self._folder)
             raise
@@ -184,7 +186,9 @@ class Run:
                 self._record()
                 action()
         except OSError as error:
-            log.warning("Cannot write to %s (%s); earlier checkpoints stand.", self._folder, error.strerror or error)
+            if time.monotonic() >= self._quiet_until:
+                cause, self._quiet_until = error.strerror or error, time.monotonic() + _SECONDS_BETWEEN_WARNINGS
+                log.warning("Cannot write to %s (%s); earlier checkpoints stand.", self._folder, cause)
             return False
         return True
 

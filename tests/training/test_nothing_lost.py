@@ -95,7 +95,17 @@ def test_a_full_disk_harms_neither_the_model_nor_the_checkpoints(workplace, unbr
     with full_disk(), contextlib.redirect_stderr(errors := io.StringIO()):
         status = main([*TRAIN, "--resume"])
     assert status == 1 and "cannot be written to model" in errors.getvalue() and fad.load("model").seed == 1
+    assert errors.getvalue().count("earlier checkpoints stand") == 1
     assert_resumes(unbroken, monkeypatch, STEPS - 10)
+
+
+def test_a_full_disk_leaves_the_old_scores_and_names_them(workplace, unbroken):
+    unbroken.save("model")
+    Path("scores.csv").write_text("old")
+    with full_disk(), contextlib.redirect_stderr(errors := io.StringIO()):
+        status = main(["score", "model", "rows.npy", "--out", "scores.csv", "--force"])
+    assert status == 1 and "scores.csv cannot be written" in errors.getvalue()
+    assert [path.read_text() for path in Path().glob("*scores.csv")] == ["old"]
 
 
 def test_a_damaged_checkpoint_falls_back_to_the_one_before(workplace, unbroken, monkeypatch, capsys):
