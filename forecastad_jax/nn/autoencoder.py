@@ -54,7 +54,7 @@ class Encoder(nn.Module):
         layers = {n: functools.partial(conv_pool, kernel=k.astype(values.dtype)) for n, k in enumerate(kernels)}
         is_watched = self.is_initializing() or self.is_mutable_collection("intermediates")
         if images.shape[1] == SIZES[-1] and not (training or is_watched):
-            stats = {"batch_stats": self.get_variable("batch_stats", "BatchNorm_0")}
+            stats: PyTree = {"batch_stats": self.get_variable("batch_stats", "BatchNorm_0")}
             layers[1] = functools.partial(in_pairs_on_cpu, functools.partial(_joined, layers.pop(0), stats, layers[1]))
         for number, layer in layers.items():
             pooled = layer(values)
@@ -68,7 +68,8 @@ def _joined(
     first: Callable[[Array], Pooled], stats: PyTree, second: Callable[[Array], Pooled], images: Array
 ) -> Pooled:
     """The encoder's first block with its running statistics, and the second's convolution, as a pure function."""
-    return second(nn.leaky_relu(BatchNorm(parent=None).apply(stats, first(images).values, False)))
+    standardised = BatchNorm(parent=None).apply(stats, first(images).values, False)
+    return second(nn.leaky_relu(jnp.asarray(standardised)))
 
 
 class Decoder(nn.Module):
