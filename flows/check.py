@@ -34,7 +34,7 @@ def check_bijection(
         condition = random.standard_normal((_EXAMPLES, conditions), np.float32) if conditions else None
         noise, pull_back, log_det = jax.vjp(lambda x: flow.to_noise(params, x, condition), x, has_aux=True)
         (jacobians,) = jax.vmap(lambda row: pull_back(jnp.broadcast_to(row, x.shape)), out_axes=1)(jnp.eye(dimension))
-        return x, jnp.asarray(flow.from_noise(params, noise, condition)), log_det.sum(-1), jacobians
+        return x, jnp.asarray(flow.from_noise(params, noise, condition)), jnp.sum(log_det, -1), jacobians
 
     x, restored, log_det, jacobians = jax.device_get(measure(jax.random.key(seed)))
     with np.errstate(invalid="ignore"):

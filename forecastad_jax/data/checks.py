@@ -1,5 +1,6 @@
 """What a detector checks before it trusts a recording: that it is whole, and in the units it was trained on."""
 
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -113,7 +114,7 @@ def _sample(recording: Recording, width: int, size: int) -> Float64[np.ndarray, 
     if values.size <= size:
         return values.reshape(-1, width).astype(np.float64)
     shape = values.shape if width == 1 else values.shape[:-1]
-    chosen = np.sort(random.integers(np.prod(shape), size=max(size // width, 64)))
+    chosen = np.sort(random.integers(math.prod(shape), size=max(size // width, 64)))
     picked = values.reshape(-1, width)[chosen] if values.ndim > 2 else values[np.unravel_index(chosen, shape)]
     return picked.reshape(-1, width).astype(np.float64)
 

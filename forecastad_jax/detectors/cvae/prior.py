@@ -84,7 +84,7 @@ def learn_prior(
     )
     limits = np.stack([arrays[2].min(0), arrays[2].max(0)])
     frame = {"centre": joined.mean(0), "colouring": colouring, "limits": limits}
-    return {"weights": trained.params} | {name: array.astype(np.float32) for name, array in frame.items()}
+    return {"weights": trained.params} | {name: np.asarray(array, np.float32) for name, array in frame.items()}
 
 
 def draw_codes(

@@ -91,7 +91,7 @@ class Layout:
         """A KDE for each view in `floors` and each populated cell, and the table from every cell to its KDE."""
         chosen = np.flatnonzero(is_used[self._tracks])
         counts = np.bincount(self._cells[chosen], minlength=self.grid.num_cells)
-        is_own = counts >= min(counts.max(), _MIN_POINTS)
+        is_own = counts >= min(int(counts.max()), _MIN_POINTS)
         is_own &= np.cumsum(is_own) <= self._kdes  # only bites where no cell is populated and many tie for the most
         chosen = chosen[(_ranks(self._cells[chosen]) < self._max_points) & is_own[self._cells[chosen]]]
 

@@ -48,7 +48,8 @@ def cluster_frames(days: Sequence[Day], table: pd.DataFrame, count: int) -> list
 
 def _mean_frame(days: Sequence[Day], rows: Int[np.ndarray, " chosen"]) -> Float[np.ndarray, "height width"]:
     places = ((day, np.flatnonzero(np.isin(day.rows, rows))) for day in days)
-    return sum(day.recording.values[at].sum(axis=0, dtype=np.float64) for day, at in places if at.size) / len(rows)
+    total = sum(day.recording.values[at].sum(axis=0, dtype=np.float64) for day, at in places if at.size)
+    return np.asarray(total) / len(rows)
 
 
 def _thumbnails(frames: Real[np.ndarray, "frames height width"]) -> Float[np.ndarray, "frames pixels"]:
