@@ -17,6 +17,7 @@ GROSS = 3.0
 SCORE_DECADES, SIGN_DECADES = 4.0, 6.0  # how far out a fence lies: a tail's share falls tenfold in each
 MOST_FLAGGED = 0.15  # a measure that flags more of the data describes it, and no fault in it
 REGULAR, _IRREGULAR = 4, 12  # how often a mode recurs, at least
+_UNEVEN = 0.2  # of their mean: the deviation of intervals that still make a rhythm; chance gives about 1
 ABSURD = 100  # times a fence: a sentinel such as -9999, which no recurrence excuses
 HIGH_SCORE = "the score is far above the others"
 _FEW_ITEMS = 24  # with n items, a fence lies 1 + _FEW_ITEMS / n times as far out
@@ -74,12 +75,13 @@ def spells_of(values: Float[np.ndarray, " items"], gap: int, reason: str) -> lis
 
 
 def recurs(spells: list[Misfit], clock: Float[np.ndarray, " items"]) -> bool:
-    """Whether spells come very often, or at whole multiples of one interval over half of the data at least."""
+    """Whether spells come very often; or over half of the data, at about one interval or whole multiples of one."""
     if not REGULAR <= len(spells) < _IRREGULAR:
         return len(spells) >= _IRREGULAR
     gaps = np.diff([clock[spell.first] for spell in spells])
     multiples = gaps / max(np.quantile(gaps, 0.5, method="lower"), 1e-30)
     is_regular = (abs(multiples - multiples.round().clip(1)) < 0.15).all()
+    is_regular |= len(gaps) > REGULAR and gaps.std() < _UNEVEN * gaps.mean()
     return bool(is_regular and gaps.sum() > np.ptp(clock) / 2)
 
 

@@ -1,4 +1,4 @@
-"""The default score of a window: five aspects of each channel, each measured against what normal windows show.
+"""The default score of a window: six aspects of each channel, each measured against what normal windows show.
 
 One small autoencoder sees the channels one at a time, so a wild channel cannot spoil the reconstruction of the others.
 The measures are this project's own. Those that take `AnyArray` also serve the fit, which runs them in NumPy.
@@ -17,7 +17,9 @@ from forecastad_jax.detectors.neighbors import nearest
 from forecastad_jax.detectors.precise import Precise
 from forecastad_jax.detectors.scalogram.modes import mode_scores
 from forecastad_jax.detectors.scalogram.scorer import Inspection, ScalogramScorer
+from forecastad_jax.detectors.scalogram.trust import trust_in
 from forecastad_jax.detectors.scalogram.usual import excess, rms, root, standard_score
+from forecastad_jax.detectors.scalogram.waveforms import waveform_scores
 from forecastad_jax.detectors.scalogram.windows import AnyArray
 from forecastad_jax.nn.scalogram import ScalogramAutoencoder
 from forecastad_jax.nn.wavelets import Transform, ricker_transform
@@ -27,7 +29,7 @@ _FINEST_SCALE = 0.6  # rows; the fastest wiggle
 _COARSEST_SCALES_PER_WINDOW = 6  # about one swing a window
 LIMIT = 1e4  # standard deviations; keeps fourth powers within float32
 _QUIET = 0.25  # added to relative amplitudes, so that the logarithm of silence is finite
-_SHARP_WEIGHT = 4  # modes show what the other aspects miss, and must be heard above their sum
+_SHARP_WEIGHT = 4  # modes and waveforms show what the other aspects miss, and must be heard above their sum
 _LEAST_DISTANCE = 1e-15  # to divide by; its square is within float32
 
 
@@ -52,10 +54,10 @@ class AspectScorer(ScalogramScorer):
     """s = sqrt(sum of blame), over channels and aspects. A blame is the tempered square of an aspect's standard score.
 
     The params add `units`, each channel's mean and deviation, and `normal`, the statistics of the training windows.
-    Those have `modes` only where the training data showed any. No window is scaled by its own statistics.
+    Those have `modes`, `waveforms` and `switches` only where the training data showed any.
     """
 
-    aspects = ("level", "amplitude", "shape", "relation", "novelty")
+    aspects = ("level", "amplitude", "shape", "relation", "novelty", "waveform")
     planes = ("scalogram", "log envelope")
 
     @property
@@ -95,25 +97,34 @@ class AspectScorer(ScalogramScorer):
         amplitude, shape, relation = jnp.unstack(excesses, axis=2)
         novelty = _novelty(normal, signatures_of(normal, bands, codes))
 
-        slow, fast = normal["freedom"]["slow"], normal["freedom"]["fast"]
-        unrelated = _tempered(relation, slow) * normal["is_explained"]
+        trust, freedom = trust_in(normal, windows), normal["freedom"]
+        by_aspect = {
+            "level": trust.blame(level, freedom["slow"]) * normal["level_weight"],
+            "amplitude": trust.blame(amplitude, freedom["fast"]),
+            "shape": trust.blame(shape, freedom["fast"]),
+            "relation": trust.blame(relation, freedom["slow"]) * normal["is_explained"],
+            "novelty": trust.blame(novelty, freedom["windows"]),
+            "waveform": jnp.zeros_like(level),
+        }
         if modes := normal.get("modes"):
-            unrelated += _SHARP_WEIGHT * _tempered(mode_scores(modes, windows), modes["freedom"])
-        by_aspect = [
-            _tempered(level, slow),
-            _tempered(amplitude, fast),
-            _tempered(shape, fast),
-            unrelated,
-            _tempered(novelty, fast),
-        ]
-        blame = jnp.stack(by_aspect, axis=2)
+            by_aspect["relation"] += _SHARP_WEIGHT * trust.blame(mode_scores(modes, windows), modes["freedom"])
+        if waveforms := normal.get("waveforms"):
+            by_aspect["waveform"] = _SHARP_WEIGHT * trust.blame(waveform_scores(waveforms, windows), freedom["fast"])
+        blame = jnp.stack([by_aspect[aspect] for aspect in self.aspects], axis=2)
         return Inspection(jnp.asarray(root(blame.sum((1, 2)))), blame, images, rebuilt)
 
     @override
     def least_scores(self, params: PyTree, windows: Float[Array, "batch channels window"]) -> Float[Array, " batch"]:
         """The tempered distance, in standard deviations, by which the values go beyond the `reach` of the training."""
-        beyond = jnp.maximum(abs(windows).max(2) - params["normal"]["reach"], 0)
-        return jnp.asarray(root(_tempered(beyond, params["normal"]["freedom"]["slow"]).sum(1)))
+        normal = params["normal"]
+        beyond = jnp.maximum(abs(windows).max(2) - normal["reach"], 0)
+        return jnp.asarray(root(trust_in(normal, windows).blame(beyond, normal["freedom"]["slow"]).sum(1)))
+
+
+def with_neutral_values(normal: PyTree) -> PyTree:
+    """The statistics, with values that change no score for those that a model of format 1 lacks."""
+    ones, freedom = np.ones(normal["lowest"].shape, np.float32), normal["freedom"]
+    return {"reach": LIMIT * ones, "level_weight": ones, **normal, "freedom": {"windows": freedom["fast"], **freedom}}
 
 
 def take_apart(columns: int, transform: Transform, windows: Float[Array, "batch channels window"]) -> Bands:
@@ -200,13 +211,3 @@ def _novelty(normal: PyTree, signatures: Float[AnyArray, "batch channels signatu
     """excess(d) d_channel / d, so that the channels' squares add up to the squared excess of the whole distance d."""
     distance, in_each_channel = distances_to_nearest(normal["remembered"], signatures)
     return jnp.divide(excess(normal["novelty"], distance) * in_each_channel, jnp.maximum(distance, _LEAST_DISTANCE))
-
-
-def _tempered(
-    score: Float[AnyArray, "batch channels"], freedom: Float[Array, "1 channels"]
-) -> Float[Array, "batch channels"]:
-    """The squared normal score that is about as rare as z is under Student's t: n log(1 + z^2 / n), for n degrees.
-
-    A channel that only drifted in training gave few independent values, so its further drift is little surprise.
-    """
-    return freedom * jnp.log1p(score**2 / freedom)

@@ -36,7 +36,7 @@ from forecastad_jax.detectors.monitoring.layout import (
 )
 from forecastad_jax.detectors.parts import HeldOut
 from forecastad_jax.detectors.precise import Precise, precise
-from forecastad_jax.detectors.scalogram.aspects import LIMIT, AspectScorer
+from forecastad_jax.detectors.scalogram.aspects import AspectScorer, with_neutral_values
 from forecastad_jax.detectors.scalogram.autocorrelation import choose_window, find_period
 from forecastad_jax.detectors.scalogram.batches import BatchFeeder
 from forecastad_jax.detectors.scalogram.evidence import describe
@@ -229,10 +229,7 @@ class Scalogram(ClockedDetector[ScalogramFacts]):
         if self.config.scoring == "residual":
             return {"weights": stored["device"], "units": {}, "warm_up": discounts}
         units = {"mean": precise(stored["units"]["mean"]), "deviation": precise(stored["units"]["deviation"]).high}
-        unbounded = np.full(
-            (1, stored["units"]["deviation"].shape[1]), LIMIT, np.float32
-        )  # a model of format 1 has no reach
-        normal = {"reach": unbounded, **stored["device"]["normal"]}
+        normal = with_neutral_values(stored["device"]["normal"])
         return {**stored["device"], "normal": normal, "units": units, "warm_up": discounts}
 
     def _feeder(self) -> BatchFeeder:

@@ -15,7 +15,9 @@ _FINDINGS = {
     "shape": "has an unusual shape",
     "relation": "does not follow the other channels as it did",
     "novelty": "is unlike any window of the training data",
+    "waveform": "has a waveform that the training data does not hold",
 }
+_VAGUE = ("novelty", "waveform")  # most faults raise these too
 
 
 def describe(
@@ -54,8 +56,8 @@ def describe(
 
 
 def _main_aspect(blame: Mapping[str, float], threshold: float) -> str:
-    """The aspect with the most blame. Novelty says the least, so an aspect that would alarm by itself goes first."""
-    alarming = [aspect for aspect in blame if aspect != "novelty" and blame[aspect] > threshold**2]
+    """The aspect with the most blame. A vague one says little, so another that would alarm alone goes first."""
+    alarming = [aspect for aspect in blame if aspect not in _VAGUE and blame[aspect] > threshold**2]
     return max(alarming or blame, key=blame.__getitem__)
 
 

@@ -12,10 +12,11 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 from forecastad_jax.detectors.parts import Parts
 from forecastad_jax.detectors.scalogram import aspects
 from forecastad_jax.detectors.scalogram.aspects import AspectScorer, Bands
-from forecastad_jax.detectors.scalogram.autocorrelation import independent_share
 from forecastad_jax.detectors.scalogram.habits import Habits
 from forecastad_jax.detectors.scalogram.modes import fit_modes
+from forecastad_jax.detectors.scalogram.trust import fit_trust
 from forecastad_jax.detectors.scalogram.usual import fit_usual
+from forecastad_jax.detectors.scalogram.waveforms import fit_waveforms
 from forecastad_jax.detectors.scalogram.windows import AnyArray, Windows, batch_size
 from forecastad_jax.nn.scalogram import ScalogramAutoencoder, initial_weights, reconstruction_loss
 from forecastad_jax.training.batching import map_batches
@@ -165,21 +166,18 @@ def _distances_to_others(remembered: Array, batch: tuple[Array, Array]) -> Float
 def _by_kind_of_channel(
     scorer: AspectScorer, units: PyTree, sample: _Sample, parts: Parts[Windows], random: np.random.Generator
 ) -> dict[str, Any]:
-    """What needs no network: each channel's reach and freedom, and any modes."""
+    """What needs no network: each channel's reach and trust, and any modes and waveforms."""
     rows, stretch = parts.fit.rows + parts.stop.rows, max(parts.fit.stretches, key=len)
     habits, windows = Habits.of(sample.windows, rows), np.asarray(scorer.standardise(units, sample.windows))
     reach = np.abs(windows).max((0, 2))
     informs = habits.is_measured | ((habits.moves > 0) & (reach < _MODE_SWITCH_REACH))
     excerpt = np.asarray(scorer.standardise(units, stretch[: _EXCERPT_VALUES // scorer.channels].T[None]))[0]
-    modes = fit_modes(windows, excerpt, rows, informs, habits.is_measured, random)
-    return {"reach": reach[None], "freedom": _degrees_of_freedom(parts)} | ({"modes": modes} if modes else {})
-
-
-def _degrees_of_freedom(parts: Parts[Windows]) -> dict[str, Float[np.ndarray, "1 channels"]]:
-    """How many independent values training saw of a channel's level (slow), and of its movements (fast)."""
-    rows = parts.fit.rows + parts.stop.rows
-    slow = np.maximum(independent_share(max(parts.fit.stretches, key=len)) * rows - 1, 1)[None]
-    return {"slow": slow, "fast": np.maximum(slow, rows / parts.fit.size)}  # each window moves anew
+    found = {
+        "modes": fit_modes(windows, excerpt, rows, informs, habits.is_measured, random),
+        "waveforms": fit_waveforms(windows, sample.starts, habits.is_measured, random),
+    }
+    trust = fit_trust(habits, units, stretch, rows, scorer.window)
+    return {"reach": reach[None], **trust, **{name: params for name, params in found.items() if params}}
 
 
 def _usual_size(values: AnyArray, axes: tuple[int, ...], least: float) -> np.ndarray:
