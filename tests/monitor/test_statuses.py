@@ -157,3 +157,16 @@ def test_a_model_of_format_1_is_monitored_by_its_score():
     assert share(table, "fault", slice(100, 350)) == 1 and share(table, "drift", slice(360, None)) == 1
     assert model.set_aside.empty
     assert model.update(history[100:]).predict(history[100:]).mean() <= 0.02
+
+
+@pytest.mark.parametrize("lasts", [False, True])
+def test_a_faint_score_that_no_sign_explains_is_a_fault_only_while_rows_may_be_adding_to_it(lasts):
+    model, rows = series_model(), logged(pump(600, 1))
+    seen, typical = model._seen(rows)[1], np.median(model.calibration.scores)
+    climb = np.linspace(1.1, 2.5, 64) if lasts else np.full(64, 1.5)
+    heights = np.concatenate([np.zeros(300), climb, np.full(236, 2.5 * lasts)])
+    scores = typical + heights * (model.threshold - typical)
+    is_fault = model._history().add(rows, seen._replace(scores=scores)).status == "fault"
+    assert is_fault[304:311].all()
+    assert is_fault[380:540].all() if lasts else not is_fault[320:].any()
+    assert is_fault[311:380].mean() > 0.5 or not lasts

@@ -20,7 +20,7 @@ SETTINGS = {
     "fault_duration": count(None),
 }
 
-_HOLD_ITEMS, _HOLD_WINDOWS, _HOUR, _LONGEST_HOLD = 256, 2, 3600.0, 10**6
+_HOLD_ITEMS, _HOUR, _LONGEST_HOLD = 256, 3600.0, 10**6
 
 
 @dataclass(frozen=True)
@@ -49,15 +49,15 @@ class Policy:
         return cls(typical, threshold, rate, budget, config["fault_duration"], gap)
 
     def hold(self, window: int, interval: float) -> int:
-        """The `duration`; by default 256 items or two windows, but at least an hour and at most a day.
+        """The `duration`; by default 256 items, but at least an hour and at most a day.
 
-        A day of few items is lengthened, until a baseline can learn from the windows that lie within the change.
+        That is lengthened, until a baseline can learn from the windows that lie within the change.
         """
-        items = max(_HOLD_ITEMS, _HOLD_WINDOWS * window)
+        items = _HOLD_ITEMS
         if interval > 0:
             hour, day = (math.ceil(min(seconds / interval, _LONGEST_HOLD)) for seconds in (_HOUR, DAY))
-            items = min(max(items, hour), max(day, window + LONG))
-        return self.duration or items
+            items = min(max(items, hour), day)
+        return self.duration or max(items, window + LONG)
 
     def levels(self, scores: Float[np.ndarray, " items"]) -> Float[np.ndarray, " items"]:
         """Scores on the baselines' scale: v = (score - typical) / (threshold - typical), and 1 + log v above 1."""

@@ -23,6 +23,7 @@ _DEVIATIONS, _MOST_RISE = 5.0, 2.0  # what makes a score sudden under drift, and
 _WIDEST_VARIANCE = 0.1  # that a baseline takes over from a change
 _NEW_CHANGE = 1.0  # the levels by which a score must jump to begin one
 _MARGINAL = 1.5  # times the limit
+_CLIMBING = 0.15  # the levels by which a score that still climbs lies above the mean of its change
 _WINDOWS = 2  # that the score of a series is averaged over, at least
 
 
@@ -69,6 +70,11 @@ class RecentScores(NamedTuple):
         rare = mean + jnp.minimum(_DEVIATIONS * jnp.sqrt(variance), _MOST_RISE)
         limit = jnp.where(self.baseline.quiet < SHORTEST_PAUSE, self.limit, jnp.maximum(has_drifted * rare, 1))
         return jnp.maximum(limit, self.alarm_level)
+
+    def have_levelled_off(self, level: Float[Array, ""], window: int, stride: int) -> Bool[Array, ""]:
+        """Whether a change that is younger than a window has stopped climbing, so that no more odd rows enter it."""
+        is_young = (self.baseline.age > max(window // BRIEF, 1)) & (self.baseline.age < window + stride - 1)
+        return is_young & (level <= self.baseline.following.mean + _CLIMBING)
 
     def follow(self, level: Float[Array, ""], limit: Float[Array, ""], is_sudden: Bool[Array, ""]) -> "RecentScores":
         """Count the age of the present change, from 0 if the score has jumped again."""

@@ -12,6 +12,7 @@ from forecastad_jax.detectors.monitoring.recent_scores import RecentScores
 from forecastad_jax.detectors.monitoring.recent_signs import Limits, RecentSigns
 
 _CREPT, _SUDDEN = 2.5, 5.0  # standard deviations of a sign, where the score is steep
+_FAINT = 3.0  # times its limit; a stronger score is a fault for as long as it lasts, though it may be an echo
 _ONSET = 2  # items; a score that was sudden for longer, before any sign had crept, is a step
 
 
@@ -95,13 +96,18 @@ class Tracker:
         signs = state.signs.learn(limits, item.signs, departure, strengths > strictness, self.memory)
         sign = jnp.argmax(jnp.append(strictness, strengths)) - 1
 
-        has_moved = self.signs_raise_alarms & (signs.moved > self.window // 2)
-        has_crept = self.is_steep & (abs(state.signs.means) > _CREPT).any() & (state.scores.baseline.age < _ONSET)
+        has_moved = self.signs_raise_alarms & (signs.moved > self.window // 4)
+        # Where a drift sets in, the score climbs faster than its baseline can follow.
+        has_crept = (has_moved & (signs.moved < self.hold)) | (self.is_steep & (abs(state.signs.means) > _CREPT).any())
+        has_crept &= state.scores.baseline.age < _ONSET
         has_drifted = has_moved | has_crept | state.scores.are_high
         is_returning = has_drifted & (~departure.is_leaving & (departure.sizes > 1)).any()
         echo, is_echo = self._echo(limits, state.echo, signs, item.level, (sign >= 0) | is_returning)
         limit = jnp.maximum(state.scores.next_limit(has_moved), has_crept * state.scores.widest_limit)
         scores, score_strength = self._judge_score(state.scores, item, limit, is_echo, strictness)
+        # A faint score that no sign explains echoes too: it counts while it climbs, and again if it outlasts a window.
+        is_unexplained = (score_strength < _FAINT) & (signs.moved == 0)
+        score_strength *= ~(is_unexplained & scores.have_levelled_off(item.level, self.window, self.stride))
         strength = jnp.maximum(strengths.max(initial=0), score_strength)
 
         is_high = jnp.where(item.is_whole, item.level, scores.baseline.trusted.mean) > 1
