@@ -15,6 +15,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from scipy import ndimage
 from typing_extensions import override
 
+from forecastad_jax.detectors.forecastad import speed
 from forecastad_jax.detectors.frames import filters
 from forecastad_jax.detectors.frames.scorer import Diagnostics, Frames, FrameScorer, Params
 from forecastad_jax.detectors.frames.timeline import FrameTimes
@@ -24,13 +25,15 @@ from forecastad_jax.nn import MotionForecaster, motion_loss
 from forecastad_jax.training.batching import map_batches
 from forecastad_jax.training.loop import Examples, Schedule, Trainer
 
-_BLOCK = 0.04  # the pooling Gaussian's sigma, as a share of the frame's size
+_BLOCK, _FIRST_FORMAT_BLOCK = 0.028, 0.04  # the pooling Gaussian's sigma, as a share of the frame's size
+_AT_REST = 0.1  # pixels a frame, added to each speed, so that a change without movement counts too
 _MEMORY = 3.0  # frames, over which errors are averaged
 
 _CROP, _CROPS = 32, 60_000  # the side of a training example, and their number
 _SHORTENED = 0.1  # the share of examples that get less context than there is
 _MOST_VALUES = 2**26  # in the frames that training keeps in memory
 _CLIPS_FOR_SCALE = 64
+_LEAST_CONTRAST = np.float32(1e-3)  # training ranges a pixel
 
 
 class MotionContext(NamedTuple):
@@ -43,7 +46,7 @@ class MotionContext(NamedTuple):
 
 @dataclass(frozen=True)
 class MotionScorer(FrameScorer):
-    """score = log max(the running average of the pooled squared forecast error / its normal peak).
+    """score = log max(the running average of the weighted forecast error / its normal peak).
 
     A clip's first frames have less context and larger errors, so each depth of context has its own normal peak.
     """
@@ -81,12 +84,25 @@ class MotionScorer(FrameScorer):
     def errors(
         self, params: Params, clips: Float[Array, "frames steps rows columns"], depths: Int[Array, " frames"]
     ) -> tuple[Frames, Frames]:
-        """The forecast of each clip's last frame and its pooled squared error; with no context, the background's."""
+        """The forecast of each clip's last frame and its error; with no context, the background's.
+
+        The error is mean |e| sqrt(speed / contrast) around each pixel. A forecast follows what is fast but steady, and
+        errs in proportion to contrast, so e alone would rank dark walkers on bright ground above a dim cyclist. A
+        model of format 1 knows no contrast, and takes the mean of e^2.
+        """
         background = jnp.broadcast_to(params["background"], clips[:, 0].shape)
         moved = self.network.apply({"params": params["weights"]}, clips[:, :-1], background, params["unit"])
         forecasts = jnp.where((depths > 0)[:, None, None], jnp.asarray(moved), background)
-        sigma = max(1.0, _BLOCK * math.sqrt(math.prod(self.scaler.shape)))
-        return forecasts, filters.smooth(jnp.square((clips[:, -1] - forecasts) / params["unit"]), sigma)
+        errors = (clips[:, -1] - forecasts) / params["unit"]
+        if "contrast" not in params:
+            return forecasts, filters.smooth(jnp.square(errors), self._sigma(_FIRST_FORMAT_BLOCK))
+        sigma, usual = self._sigma(_BLOCK), params["contrast"]
+        seen = speed.movement(clips[:, -2], clips[:, -1], sigma, usual)
+        weights = jnp.sqrt((seen.speed + _AT_REST) / (1 + seen.contrast / usual))
+        return forecasts, filters.smooth(jnp.abs(errors), sigma) * weights
+
+    def _sigma(self, share: float) -> float:
+        return max(1.0, share * math.sqrt(math.prod(self.scaler.shape)))
 
     @override
     def cause(self, statistics: Float[np.ndarray, " statistics"]) -> str:
@@ -123,7 +139,8 @@ def fit(scorer: MotionScorer, training: TrainingFrames, config: ConfigDict, trai
     """Train on crops, drawn mostly where something moves; then scale the errors on held-out frames."""
     most = max(_MOST_VALUES // math.prod(scorer.scaler.shape), 128)
     fitting, stopping = _sample(training, most, Part.FIT), _sample(training, most // 4, Part.STOP)
-    background = np.median(fitting.frames[:: len(fitting.frames) // 200 + 1], axis=0)
+    some = fitting.frames[:: len(fitting.frames) // 200 + 1]
+    background, contrast = np.median(some, axis=0), np.maximum(jax.jit(speed.mean_contrast)(some), _LEAST_CONTRAST)
     unit = np.float32(max(4 * np.diff(fitting.frames[:500], axis=0).std(), 1e-4))
 
     rng, schedule = np.random.default_rng(trainer.seed), Schedule.from_config(config)
@@ -131,7 +148,7 @@ def fit(scorer: MotionScorer, training: TrainingFrames, config: ConfigDict, trai
     held_out = _crops(rng, stopping, background, scorer.context, 16 * schedule.batch_size)
     weights = _initial_weights(scorer.network, scorer.context, trainer.key("weights"))
     trained = trainer.train("motion", _MotionObjective(scorer.network), weights, examples, held_out, schedule, unit)
-    params = jax.device_put({"weights": trained.params, "unit": unit, "background": background})
+    params = jax.device_put({"weights": trained.params, "unit": unit, "background": background, "contrast": contrast})
     return params | {"tops": _normal_peaks(scorer, params, stopping)}
 
 
