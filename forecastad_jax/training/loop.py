@@ -48,6 +48,7 @@ class Schedule:
         weight_decay: An L2 term added to the gradient, as in PyTorch's Adam.
         steps_per_epoch: Steps between two held-out evaluations; None is one pass over the examples.
         early_stopping_delta: The relative fall in held-out loss that counts as progress.
+        muon: Whether kernels take Muon's steps (Jordan et al. 2024) in place of Adam's.
     """
 
     epochs: int
@@ -59,6 +60,7 @@ class Schedule:
     steps_per_epoch: int | None = None
     early_stopping_patience: int = 10
     early_stopping_delta: float = 0.0
+    muon: bool = False
 
     @classmethod
     def from_config(cls, config: Mapping[str, Any], **changes: Any) -> "Schedule":
@@ -159,7 +161,9 @@ class _Stage:
         self._epoch_steps = schedule.steps_per_epoch or math.ceil(examples.length / schedule.batch_size)
         self.total = self._epoch_steps * schedule.epochs
         self._devices, self._local = Devices.everywhere(), Devices.local()
-        self._config = StepConfig(loss, schedule.batch_size, schedule.weight_decay, schedule.clip_norm, self._devices)
+        self._config = StepConfig(
+            loss, schedule.batch_size, schedule.weight_decay, schedule.clip_norm, self._devices, schedule.muon
+        )
         self._order = _Order(examples.length, schedule.batch_size, [trainer.seed, zlib.crc32(name.encode())])
         key = jax.random.key_data(trainer.key(name))
         self._key, self._local_key = self._devices.replicate(key), self._local.replicate(key)

@@ -1,4 +1,4 @@
-"""The compiled parts of training: one Adam step, and the loss on held-out examples."""
+"""The compiled parts of training: one step of the optimiser, and the loss on held-out examples."""
 
 import functools
 from typing import NamedTuple, Protocol
@@ -11,6 +11,8 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree, UInt32
 from forecastad_jax.training.sharding import Devices
 
 KeyData = UInt32[Array, " words"]
+
+_MUON_STRIDE = 4.0  # times the learning rate, which is Adam's
 
 
 class Loss(Protocol):
@@ -42,12 +44,26 @@ class StepConfig(NamedTuple):
     weight_decay: float
     clip_norm: float | None
     devices: Devices
+    muon: bool = False
 
     @property
     def optimizer(self) -> optax.GradientTransformation:
-        """Adam's direction. The learning rate is an argument of the step, so schedules share one compilation."""
+        """The direction. The learning rate is an argument of the step, so schedules share one compilation."""
         clip = optax.identity() if self.clip_norm is None else optax.clip_by_global_norm(self.clip_norm)
-        return optax.chain(clip, optax.add_decayed_weights(self.weight_decay), optax.scale_by_adam())
+        direction = _scale_by_muon() if self.muon else optax.scale_by_adam()
+        return optax.chain(clip, optax.add_decayed_weights(self.weight_decay), direction)
+
+
+def _scale_by_muon() -> optax.GradientTransformation:
+    """Orthogonalised momentum for kernels, each as a matrix of inputs by outputs, and Adam for the rest."""
+
+    def as_matrix(weight: Array) -> optax.contrib.MuonDimensionNumbers | None:
+        *inputs, outputs = range(max(weight.ndim, 1))
+        return optax.contrib.MuonDimensionNumbers(tuple(inputs), outputs) if inputs and weight.shape[-1] > 1 else None
+
+    matrices = functools.partial(jax.tree.map, as_matrix)
+    descent = optax.contrib.muon(_MUON_STRIDE, adam_learning_rate=1.0, muon_weight_dimension_numbers=matrices)
+    return optax.chain(descent, optax.scale(-1))
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -60,7 +76,7 @@ def initial_state(config: StepConfig, params: PyTree, stats: PyTree) -> TrainSta
 def train_step(
     config: StepConfig, state: TrainState, batch: PyTree, key: KeyData, step: Int[Array, ""], rate: Float[Array, ""]
 ) -> TrainState:
-    """One Adam step. Its randomness depends only on `key` and the step's number."""
+    """One step. Its randomness depends only on `key` and the step's number."""
     batch = config.devices.trim(batch, config.batch_size)
 
     def mean_loss(params: PyTree) -> tuple[Float[Array, ""], PyTree]:

@@ -91,7 +91,7 @@ def test_the_memory_is_a_ridge_regression_on_the_frames_since_it_last_forgot():
 
 
 def test_a_crops_label_marks_what_was_pasted_whatever_its_batch():
-    normal = NormalFrames(np.full((3, 4, 44, 48), 0.5, np.float32), np.ones((11, 12, 8), np.float32), 0.1)
+    normal = NormalFrames(np.full((3, 3, 44, 48), 0.5, np.float32), np.ones((11, 12, 8), np.float32), 0.1)
     examples = pasted_crops(np.random.default_rng(0), normal, 40)
     layers, _, faults = examples.fetch(np.arange(40))
     change = abs(layers[:, 0] - np.median(layers[:, 0], axis=(1, 2), keepdims=True))

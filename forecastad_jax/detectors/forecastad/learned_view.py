@@ -1,8 +1,8 @@
 """The default preset's learned view, for scenes whose clutter drowns a fault in the linear views.
 
 `recall` forecasts what the linear code leaves over. `nn.FaultSegmenter` looks at the frame and at those errors, and has
-learned from pasted faults what this scene's own changes look like. A cell's evidence is softplus(the network's logit)
-times the strongest of its cues: how sure, times how large.
+learned from pasted faults what this scene's own changes look like. A cell's evidence is the network's logit, raised by
+how far its error stands out from the rest of the frame.
 """
 
 import functools
@@ -38,7 +38,7 @@ from forecastad_jax.training.loop import Schedule, Trainer
 log = logging.getLogger(__name__)
 
 Image = Float[Array, "rows columns"]
-Layers = Float[Array, "frames 4 rows columns"]
+Layers = Float[Array, "frames 3 rows columns"]
 Cues = Float[Array, "frames down across cues"]
 
 NAME = "learned_view"
@@ -46,11 +46,13 @@ NAME = "learned_view"
 
 _SATURATION = 0.6  # standard deviations of the pixels: an error counts for its extent, more than for its contrast
 _BUSY_CUES = np.array([1, 6])  # whose normal spreads tell the network how busy a place is
-_LEAST_TOP = 12.0  # of evidence, so that the view is silent in a scene that never troubles it
+_USUAL_CUE, _QUIETEST = 3.0, 0.3  # in normal spreads: a cue that adds no evidence; the least that a cell counts as
+_CUE_WEIGHT, _UNREST_WEIGHT = 2.0, 3.0  # in logits, of their logarithms
+_LEAST_TOP = 5.0  # of evidence, so that the view is silent in a scene that never troubles it
 _LEAST_CLEAR = 3.0  # the lowest view that can count as a clear fault
 _SUSPECT = 2.0  # the view from which a place is part of one
 
-_PIXELS_A_STEP, _FEWEST_STEPS, _SMALLEST_SIDE = 1500, 300, 32
+_PIXELS_A_STEP, _FEWEST_STEPS, _SMALLEST_SIDE = 1000, 450, 32
 _CROPS_A_STEP, _HELD_OUT_CROPS, _EPOCHS = 16, 256, 4
 _MOST_VALUES, _RUN = 2**24, 128  # in the frames that training keeps in memory; frames that follow each other there
 _FRAMES_FOR_SCALES = 256
@@ -93,20 +95,21 @@ def _look(
     frame, remainder, opens_cycle = inputs
     memory = memory.forgetting(opens_cycle)
     errors = memory.errors(remainder)
-    layers = _whole_cells(jnp.concatenate([frame[None], remainder[None], errors])[None])
+    layers = _whole_cells(jnp.concatenate([frame[None], errors])[None])
     views = _view(_evidence(params, layers)[0] / params["top"])
     nearby = nn.max_pool(views[..., None], (3, 3), padding="SAME")[..., 0]
     is_held = (views.max() > params["clear"]) & (nearby > _SUSPECT)
     memory = memory.adding(remainder - _pixels(is_held, frame.shape) * errors[0])
-    return memory, (views.max(), _anomaly_map(views, layers[0, 2], frame.shape))
+    return memory, (views.max(), _anomaly_map(views, layers[0, 1], frame.shape))
 
 
 def _view(share: Any) -> Any:
-    """3 sqrt(u) + u, for evidence u times the normal top.
+    """2 (u + u^4), for evidence u times the normal top.
 
-    The root lifts a modest finding above the linear views, which run high once a real scene has changed a little.
+    The first term lifts a modest finding above the linear views, which run high once a scene has changed. The second
+    keeps the threshold's margin small in u: this view follows the recent frames, and wanders less than they do.
     """
-    return 3 * (share + 1e-6) ** 0.5 + share
+    return 2 * (share + share**4)
 
 
 def _anomaly_map(views: Float[Array, "down across"], error: Image, shape: tuple[int, ...]) -> Image:
@@ -131,8 +134,13 @@ def _cell_maxima(images: Float[Array, "frames rows columns channels"], side: int
     return images.reshape(frames, rows // side, side, columns // side, side, channels).max((2, 4))
 
 
+def _bounded(values: Array) -> Array:
+    return values * lax.rsqrt(1 + values**2)
+
+
 def _cues(errors: Frames) -> Cues:
     """The sizes of a spot, a patch, a region and their mean, of two streaks, and of roughness at two scales."""
+    errors = _bounded(errors / _SATURATION)
 
     def pooled(images: Frames, down: float, across: float) -> Frames:
         rows, columns = map(filters.gaussian, images.shape[1:], (down, across))
@@ -149,18 +157,21 @@ def _segment(
     weights: PyTree, scales: Params, layers: Layers, spreads: Cues
 ) -> tuple[Float[Array, "frames down across"], Cues]:
     """The logits, and the cues in their normal spreads. Every input is bounded and of a size near 1."""
-    frames, errors = layers[:, 0] / scales["unit"], jnp.tanh(layers[:, 1:] / (_SATURATION * scales["unit"]))
-    detail = 2 * jnp.tanh(3 * frames - 2 * filters.smooth(frames, 1.5) - filters.smooth(frames, 7))
-    images = jnp.moveaxis(jnp.concatenate([detail[:, None], 1.5 * errors], axis=1), 1, -1)
-    cues, busyness = _cues(errors[:, 1]) / spreads, jnp.log(spreads / scales["usual"][None, None, None])
+    frames, errors, latest_errors = jnp.unstack(layers / scales["unit"], axis=1)
+    detail, edges = 3 * (frames - filters.smooth(frames, 2.5)), 2 * (errors - filters.smooth(errors, 1.5))
+    images = 2 * _bounded(jnp.stack([detail, edges, errors, latest_errors], axis=-1))
+    cues, busyness = _cues(errors) / spreads, jnp.log(spreads / scales["usual"][None, None, None])
     known = jnp.concatenate([cues / 3, busyness[..., _BUSY_CUES]], axis=-1)
     return jnp.asarray(FaultSegmenter().apply({"params": weights}, images, known)), cues
 
 
 def _evidence(params: Params, layers: Layers) -> Float[Array, "frames down across"]:
+    """softplus(logit + 2 log(c / 3) - 3 mean(log c)), where c is a cell's strongest cue and the mean is the frame's."""
     spreads = jnp.broadcast_to(params["spreads"], (len(layers), *params["spreads"].shape))
     logits, cues = _segment(params["weights"], params["scales"], layers, spreads)
-    return jax.nn.softplus(logits) * cues.max(-1)
+    sizes = jnp.log(jnp.maximum(cues.max(-1), _QUIETEST))
+    contrast = _CUE_WEIGHT * (sizes - math.log(_USUAL_CUE)) - _UNREST_WEIGHT * sizes.mean((1, 2), keepdims=True)
+    return jax.nn.softplus(logits + contrast)
 
 
 def _objective(params: PyTree, stats: PyTree, batch: tuple, key: PRNGKeyArray, training: bool) -> tuple[Array, PyTree]:
@@ -201,6 +212,7 @@ def fit(training: TrainingFrames, components: int, schedule: Schedule, trainer: 
         steps_per_epoch=steps // epochs,
         batch_size=_CROPS_A_STEP,
         clip_norm=schedule.clip_norm or 1.0,
+        muon=True,
     )
     examples = pasted_crops(rng, NormalFrames(fitting, spreads, float(unit)), steps * _CROPS_A_STEP)
     held_out = pasted_crops(rng, NormalFrames(stopping, spreads, float(unit)), min(_HELD_OUT_CROPS, examples.length))
@@ -216,11 +228,11 @@ def _normal_layers(training: TrainingFrames, components: int) -> tuple[np.ndarra
     chosen = np.union1d(fitting, training.sample(most // 4, Part.STOP, run=_RUN))
     frames, opens = training.scaled(chosen), np.asarray(training.times.opens_cycle)[chosen]
     remainders = appearance.held_out_remainders(frames, training.cycles[chosen], components)
-    layers = np.stack([frames, remainders, frames, frames], axis=1)
+    layers = np.stack([frames] * 3, axis=1)
     memory = Memory.empty(frames[0].size)
     for at in padded_batches(len(frames), BATCH):
         memory, errors = _recalled(*jax.device_put((memory, remainders[at], opens[at])))
-        layers[at[0] : at[-1] + 1, 2:] = jax.device_get(errors)[: len(frames) - at[0]]
+        layers[at[0] : at[-1] + 1, 1:] = jax.device_get(errors)[: len(frames) - at[0]]
     is_fitting = np.isin(chosen, fitting)
     return _whole_cells(layers[is_fitting]), _whole_cells(layers[~is_fitting])
 
@@ -250,7 +262,7 @@ def _cue_spreads(layers: np.ndarray, unit: np.float32) -> tuple[np.ndarray, np.n
 
 @jax.jit
 def _error_cues(unit: Float[Array, ""], layers: Layers) -> Cues:
-    return _cues(jnp.tanh(layers[:, 2] / (_SATURATION * unit)))
+    return _cues(layers[:, 1] / unit)
 
 
 def _normal_levels(params: Params, layers: np.ndarray) -> Params:

@@ -1,7 +1,8 @@
 """Training examples for the learned view: crops of normal frames, with synthetic faults laid over them.
 
 The faults are ragged blobs, irregular polygons, wavy strokes, veins and mottled blobs; sharp or soft, hot or cold.
-Regular shapes are left out, so that a benchmark has families that no training saw.
+Regular shapes are left out, so that a benchmark has families that no training saw. Harmless changes are added too,
+since a scene does more later on than it did in training.
 """
 
 from typing import NamedTuple
@@ -17,24 +18,26 @@ from forecastad_jax.training.loop import Examples
 Image = Float[np.ndarray, "side side"]
 
 _CROP = 40  # pixels a side
-_MOST_SHAPES = 1500
+_MOST_SHAPES, _SHADES = 3000, 300
 _WEAKEST, _STRONGEST = 0.6, 1.8  # in standard deviations of the training pixels
 _WITH_FAULT, _WITH_GHOST, _SATURATING = 0.9, 0.2, 0.7  # shares of the examples
 _NEW, _RECENT = 0.4, 0.9  # shares of the faults that neither forecast holds yet, and that the lagging one does not
 _MOST_LEFT = 0.4  # of a fault that a forecast holds
 _GAIN, _UNREST = 1.35, 2.0  # the most that contrast varies by, and that later frames are harder to forecast by
+# For each harmless change, the share of the examples that get it, and its standard deviation.
+_MIXED, _SHAKEN, _SHADED = (0.5, 0.7), (0.3, 0.4), (0.5, 0.25)  # of another frame's error; pixels; of the contrast
 
 
 class NormalFrames(NamedTuple):
     """What the crops are cut from.
 
     Attributes:
-        layers: Each frame, its remainder, and the two `Memory.errors`.
+        layers: Each frame, and the two `Memory.errors`.
         spreads: The normal spread of each cue in each cell.
         unit: The standard deviation of the pixels.
     """
 
-    layers: Float[np.ndarray, "frames 4 rows columns"]
+    layers: Float[np.ndarray, "frames 3 rows columns"]
     spreads: Float[np.ndarray, "down across cues"]
     unit: float
 
@@ -49,11 +52,26 @@ def _noise(rng: np.random.Generator, side: int, grain: float | np.ndarray) -> Im
     return noise / noise.std()
 
 
-def _outline(rng: np.random.Generator, side: int) -> tuple[np.ndarray, float]:
-    """Where a random shape lies, and half its width. Half of them lie near an axis, as built things do."""
-    down, across = np.indices((side, side)) - rng.uniform(0.15, 0.85, (2, 1, 1)) * side
+def _grain(rng: np.random.Generator, side: int) -> Image:
+    """Noise of unit variance from a random band of frequencies, which may have a direction."""
+    down, across = np.meshgrid(*[np.fft.fftfreq(side)] * 2, indexing="ij")
+    (along, beside), centre = _turned(rng, down, across), _log_uniform(rng, 0.08, 0.4)
+    distance = np.hypot(
+        (abs(along) / centre - 1) / rng.uniform(0.15, 0.8), beside / centre / _log_uniform(rng, 0.05, 1.5)
+    )
+    noise = np.fft.ifft2(np.fft.fft2(rng.normal(size=(side, side))) * np.exp(-(distance**2) / 2)).real
+    return noise / max(noise.std(), 1e-12)
+
+
+def _turned(rng: np.random.Generator, down: Image, across: Image) -> tuple[Image, Image]:
+    """Coordinates along and beside a random direction. Half of them lie near an axis, as built things do."""
     angle = rng.uniform(0, np.pi) if rng.random() < 0.5 else rng.integers(2) * np.pi / 2 + rng.normal(0, 0.05)
-    along, beside = down * np.cos(angle) + across * np.sin(angle), across * np.cos(angle) - down * np.sin(angle)
+    return down * np.cos(angle) + across * np.sin(angle), across * np.cos(angle) - down * np.sin(angle)
+
+
+def _outline(rng: np.random.Generator, side: int) -> tuple[np.ndarray, float]:
+    """Where a random shape lies, and half its width."""
+    along, beside = _turned(rng, *np.indices((side, side)) - rng.uniform(0.15, 0.85, (2, 1, 1)) * side)
     kind = rng.choice(["blob", "polygon", "stroke", "veins"], p=[0.4, 0.2, 0.3, 0.1])
     if kind == "stroke":
         width, wave = float(_log_uniform(rng, 0.6, 2.5)), np.sin(along / rng.uniform(4, 20) + rng.uniform(0, 2 * np.pi))
@@ -73,8 +91,8 @@ def _outline(rng: np.random.Generator, side: int) -> tuple[np.ndarray, float]:
 def random_fault(rng: np.random.Generator, side: int) -> Image:
     """The change that a fault of strength 1 makes."""
     inside, width = _outline(rng, side)
-    if width > 3.5 and rng.random() < 0.25:
-        return 1.0 * inside * (_noise(rng, side, _log_uniform(rng, 0.3, 3, 2)) > 0)
+    if width > 3.5 and rng.random() < 0.35:
+        return 1.0 * inside * (_grain(rng, side) > rng.uniform(-0.3, 0.7))
     fault = inside.astype(float)
     if rng.random() < 0.45:
         fault = ndimage.gaussian_filter(fault, rng.uniform(0.4, np.clip(0.8 * width, 0.6, 4)))
@@ -94,30 +112,34 @@ def _places(
 
 
 class _Plan(NamedTuple):
-    """What is done to each crop. The factors are those of the four layers."""
+    """What is done to each crop. The factors are those of the three layers."""
 
-    gains: Float[np.ndarray, "count 4"]
+    gains: Float[np.ndarray, "count 3"]
     shapes: Int[np.ndarray, "count 2"]
     strengths: Float[np.ndarray, " count"]
     saturates: np.ndarray
-    shown: Float[np.ndarray, "count 4"]
-    ghosts: Float[np.ndarray, "count 4"]
+    shown: Float[np.ndarray, "count 3"]
+    ghosts: Float[np.ndarray, "count 3"]
     mirrors: np.ndarray
+    others: Int[np.ndarray, " count"]
+    shades: Int[np.ndarray, " count"]
+    harmless: Float[np.ndarray, "count 4"]
 
 
-def _plan(rng: np.random.Generator, count: int, shapes: int, unit: float) -> _Plan:
+def _plan(rng: np.random.Generator, count: int, shapes: int, normal: NormalFrames) -> _Plan:
     """A ghost is the error that something leaves when it has gone: it is in the forecast alone, and no fault."""
 
     def strengths(share: float) -> np.ndarray:
         signs = rng.choice([-1, 1], count) * (rng.random(count) < share)
-        return (signs * unit * _log_uniform(rng, _WEAKEST, _STRONGEST, count)).astype(np.float32)
+        return (signs * normal.unit * _log_uniform(rng, _WEAKEST, _STRONGEST, count)).astype(np.float32)
 
     ones, unrest = np.ones(count), _log_uniform(rng, 1, _UNREST, count)
-    gains = np.stack([ones, unrest * _log_uniform(rng, 1, 1.5, count), unrest, unrest], axis=1)
+    gains = np.stack([ones, unrest, unrest], axis=1)
     gains *= _log_uniform(rng, 1 / _GAIN, _GAIN, count)[:, None]
     age, left = rng.random(count), rng.uniform(0, _MOST_LEFT, count)
-    shown = np.stack([ones, ones, np.where(age < _RECENT, 1, left), np.where(age < _NEW, 1, left)], axis=1)
-    ghosts = np.stack([0 * ones, rng.random(count) < 0.25, ones, rng.random(count)], axis=1)
+    shown = np.stack([ones, np.where(age < _RECENT, 1, left), np.where(age < _NEW, 1, left)], axis=1)
+    ghosts = np.stack([0 * ones, ones, rng.random(count)], axis=1)
+    shares, sizes = np.transpose([_MIXED, _SHAKEN, _SHAKEN, _SHADED])
     return _Plan(
         gains.astype(np.float32),
         rng.integers(shapes, size=(count, 2)),
@@ -126,6 +148,9 @@ def _plan(rng: np.random.Generator, count: int, shapes: int, unit: float) -> _Pl
         shown.astype(np.float32),
         (ghosts * strengths(_WITH_GHOST)[:, None]).astype(np.float32),
         rng.random((count, 2)) < 0.5,
+        rng.integers(len(normal.layers), size=count),
+        rng.integers(_SHADES, size=count),
+        (rng.normal(0, sizes, (count, 4)) * (rng.random((count, 4)) < shares)).astype(np.float32),
     )
 
 
@@ -133,13 +158,15 @@ def pasted_crops(rng: np.random.Generator, normal: NormalFrames, count: int) -> 
     """Each example is a crop's layers, the spreads of its cells, and the share of a fault's strength in each cell."""
     side = min(_CROP, *normal.layers.shape[2:])
     shapes = np.array([random_fault(rng, side) for _ in range(min(count, _MOST_SHAPES))], np.float32)
-    places, plans = _places(rng, normal.layers[:, 2], side, count), _plan(rng, count, len(shapes), normal.unit)
+    shades = np.array([_noise(rng, side, _log_uniform(rng, 4, 12)) for _ in range(_SHADES)], np.float32)
+    places, plans = _places(rng, normal.layers[:, 1], side, count), _plan(rng, count, len(shapes), normal)
     crops = sliding_window_view(normal.layers, (side, side), axis=(2, 3))[:, :, ::CELL, ::CELL]
     spreads = np.moveaxis(sliding_window_view(normal.spreads, (side // CELL,) * 2, axis=(0, 1)), 2, -1)
 
     def fetch(at: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         (frame, top, left), plan = places[at].T, _Plan(*(field[at] for field in plans))
-        layers, faults = _pasted(crops[frame, :, top, left], shapes[plan.shapes], plan, normal.unit)
+        layers = _varied(crops[frame, :, top, left], crops[plan.others, 1, top, left], shades[plan.shades], plan)
+        layers, faults = _pasted(layers, shapes[plan.shapes], plan, normal.unit)
         its_spreads = spreads[top, left]
         for axis, is_mirrored in enumerate(plan.mirrors.T):
             for images, first in (layers, 2), (its_spreads, 1), (faults, 1):
@@ -149,12 +176,28 @@ def pasted_crops(rng: np.random.Generator, normal: NormalFrames, count: int) -> 
     return Examples(count, fetch)
 
 
+def _varied(
+    layers: Float[np.ndarray, "batch 3 side side"],
+    other_errors: Float[np.ndarray, "batch side side"],
+    shades: Float[np.ndarray, "batch side side"],
+    plan: _Plan,
+) -> Float[np.ndarray, "batch 3 side side"]:
+    """The layers with what happened here in another frame, and with a forecast that is off in place and in gain."""
+    mixed, down, across, shaded = plan.harmless.T[:, :, None, None]
+    layers = layers + (mixed * other_errors)[:, None]
+    frames = layers[:, 0]
+    slope_down, slope_across = np.gradient(frames, axis=(1, 2))
+    contrast = frames - frames.mean((1, 2), keepdims=True)
+    layers[:, 1:] += (down * slope_down + across * slope_across + shaded * shades * contrast)[:, None]
+    return layers
+
+
 def _pasted(
-    layers: Float[np.ndarray, "batch 4 side side"],
+    layers: Float[np.ndarray, "batch 3 side side"],
     shapes: Float[np.ndarray, "batch 2 side side"],
     plan: _Plan,
     unit: float,
-) -> tuple[Float[np.ndarray, "batch 4 side side"], Float[np.ndarray, "batch cells cells"]]:
+) -> tuple[Float[np.ndarray, "batch 3 side side"], Float[np.ndarray, "batch cells cells"]]:
     """The layers with a fault and a ghost, and where the fault shows. A camera that saturates hides part of it."""
     layers = layers * plan.gains[:, :, None, None]
     frames, change = layers[:, 0], plan.strengths[:, None, None] * shapes[:, 0]
