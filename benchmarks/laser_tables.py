@@ -42,7 +42,7 @@ def noise(variance: float) -> Any:
 
 
 def shift_for_a_while(track: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """One of the ten places of a turn, moved for a tenth of the cycle."""
+    """One position in ten, moved for a tenth of the cycle."""
     start, faulty = rng.integers(1000, len(track) - 2070), track.copy()
     faulty[start : start + 2070 : 10, 0] += 1.5
     return faulty
@@ -57,13 +57,9 @@ FAULTS = {
 
 
 def row(result: Any) -> dict[str, Any]:
-    """A measured row, with the target or the published figures beside it."""
+    """A measured row, with any published figures beside it."""
     names = "AVG normal", "AVG faulty", "MAX normal", "MIN faulty", "gap", "ratio", "AUROC"
     cells = {"fault": result.fault, **dict(zip(names, result[2:], strict=True))}
-    if result.score == "local":
-        is_met = result.ratio > 1 if result.fault in EXPERIMENTS else result.auroc >= 0.99
-        target = "ratio above 1" if result.fault in EXPERIMENTS else "AUROC at least 0.99"
-        return cells | {"target": target, "met": "yes" if is_met else "no"}
     if result.score in PUBLISHED and result.fault in EXPERIMENTS:
         *scores, ratio = PUBLISHED[result.score][EXPERIMENTS.index(result.fault)]
         return cells | {"published ratio": ratio, "published AVG, AVG, MAX, MIN": ", ".join(f"{s:.5g}" for s in scores)}
@@ -85,6 +81,11 @@ def main() -> None:
         for score, part in results.groupby("score", sort=False):
             rows = [row(result) for result in part.itertuples(index=False)]
             tables.append(harness.Table(TITLES[score], rows, "" if tables else note))
+    other = fad.create("kde", "paper", kl_reference_first=False).leave_one_out(
+        tracks, {k: FAULTS[k] for k in EXPERIMENTS}
+    )
+    rows = [row(result) for result in other[other["score"] == "kl"].itertuples(index=False)]
+    tables.append(harness.Table("Laser, simulated: Table 2 with `kl_reference_first=False`", rows))
     harness.publish("laser_tables", tables)
 
 

@@ -1,6 +1,6 @@
 """Laser surface hardening as a thermal camera sees it: a spot draws an eight on steel that keeps and loses heat.
 
-Spot size, step and brightness follow an excerpt of the real process (Atienza et al., 2016).
+Rate, spot size, step and brightness follow an excerpt of the real process (Atienza et al., 2016).
 """
 
 from typing import NamedTuple
@@ -24,6 +24,7 @@ _SPOT_SIGMA, _SPOT_HEAT, _BEAM_JITTER = 1.35, 150.0, 0.1
 _EXPOSURE = np.array([-0.25, 0.0, 0.25])  # instants within a frame, which smear the spot along its path
 _SURFACE_DECAY, _BULK_DECAY, _BULK_SHARE = 0.8, 0.995, 0.02
 _AMBIENT, _READ_NOISE, _SPECKLE, _GAIN_SPREAD = 100.0, 2.0, 0.2, 0.15
+_FREQUENCY, _FREQUENCY_SPREAD = 101.2, 0.02  # turns a second; the real excerpt fits the first, the second is a guess
 _DIP_FRAMES = 300
 _CHUNK = 128
 
@@ -42,10 +43,10 @@ def simulate_video(
     severity: float = 1.0,
     *,
     frames: int = FRAMES,
-    frequency: float = 100.0,
+    frequency: float | None = None,
     power_spread: float = 0.02,
 ) -> LaserVideo:
-    """One workpiece, with its own phase, start, power and alignment.
+    """One workpiece, with its own rate, phase, start, power and alignment.
 
     Args:
         seed: The same seed gives the same workpiece with and without a fault.
@@ -56,7 +57,7 @@ def simulate_video(
             is 20% wider.
         severity: Scales the distance, the variance, the dropout's duration, the lost power or the added width.
         frames: The start and the detour (frames 2,200 to 6,000 of 21,500) scale with the length.
-        frequency: Turns a second. At exactly 100, a video visits the same ten places throughout.
+        frequency: Turns a second; None draws about 101.2. At exactly 100, a video visits only ten places.
         power_spread: The standard deviation of the power from workpiece to workpiece, as a share of it.
     """
     if fault is not None and fault not in FAULTS + BEAM_FAULTS:
@@ -65,7 +66,8 @@ def simulate_video(
         raise InputError(f"`power_spread` is a standard deviation, such as 0.03, and cannot be {power_spread}.")
     if frames < 100 or severity < 0:
         raise InputError(f"A video needs 100 frames or more and a severity of 0 or more, not {frames} and {severity}.")
-    rng, fault_rng = np.random.default_rng(seed).spawn(2)
+    rng, fault_rng, rate_rng = np.random.default_rng(seed).spawn(3)
+    frequency = rate_rng.normal(_FREQUENCY, _FREQUENCY_SPREAD) if frequency is None else frequency
     frame, scale = np.arange(frames), frames / FRAMES
     delay = round(rng.uniform(-_START_SPREAD, _START_SPREAD) * scale)
     turns = rng.uniform() + (frame[:, None] + _EXPOSURE) * frequency / FRAME_RATE

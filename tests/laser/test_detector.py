@@ -21,7 +21,7 @@ def test_a_short_fault_is_placed_in_time_and_space(default, track):
     facts = default.explain(faulty).facts
     assert default.decision_function(faulty) > 1.5 * default.decision_function(track)
     assert moved[0] - 15 <= facts["first_frame"] <= facts["last_frame"] <= moved[-1] + 15
-    assert np.linalg.norm(faulty[moved].mean(axis=0) - [facts["x"], facts["y"]]) < 1
+    assert np.linalg.norm(faulty[moved] - [[facts["x"], facts["y"]]], axis=1).min() < 1
 
 
 def test_leaving_out_the_detour_is_an_alarm(default, track):

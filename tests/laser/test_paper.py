@@ -48,8 +48,9 @@ def test_the_negative_log_likelihood_and_its_held_out_threshold(walks):
     np.testing.assert_allclose(model.calibration.scores, expected, rtol=1e-5)
 
 
-def test_the_divergence_from_the_mean_held_out_distribution(walks):
-    model = fad.create("kde", "paper", windows=WINDOWS).fit(walks[:4])
+@pytest.mark.parametrize("reference_first", [True, False])
+def test_the_divergence_from_the_mean_held_out_distribution(walks, reference_first):
+    model = fad.create("kde", "paper", windows=WINDOWS, kl_reference_first=reference_first).fit(walks[:4])
     geometry, places = model.facts["geometry"], np.linspace(-2, 14, 800)
     lowest, width = model.params["scores"]["kl"]["bins"]
     reference = np.mean(
@@ -58,7 +59,10 @@ def test_the_divergence_from_the_mean_held_out_distribution(walks):
     calm = walks[4] - 0.5 * (
         walks[4] - 16 - np.stack([4 * np.sin(a := 2 * np.pi * np.arange(LENGTH) / 10.3 + 4), 5 * np.sin(2 * a)], 1)
     )
-    expected = entropy(gaussian_kde(surprises(walks[:4], calm, geometry))(places), reference + 1e-300)
+    pair = [
+        np.maximum(p / p.sum(), 1e-12) for p in (gaussian_kde(surprises(walks[:4], calm, geometry))(places), reference)
+    ]
+    expected = entropy(*pair[:: -1 if reference_first else 1])
     assert model.decision_function(calm) == pytest.approx(expected, rel=0.05)
 
 

@@ -15,7 +15,8 @@ def test_a_full_video_has_the_papers_size_period_and_detour():
     assert frames.max() < 1024
     assert not faulty.any()
     assert np.isfinite(path[:, 0]).sum() == pytest.approx(20_700, abs=60)
-    assert np.abs(path[8010:] - path[8000:-10]).max() < 1
+    spectrum = abs(np.fft.rfft(path[8000:18000, 0] - path[8000:18000, 0].mean()))
+    assert spectrum.argmax() / 10 == pytest.approx(101.2, abs=0.11)
     assert path[2300:5900, 0].max() < min(path[1000:2100, 0].max(), path[6100:, 0].max()) - 0.8
 
 

@@ -23,7 +23,7 @@ from forecastad_jax.detectors.laser.inputs import Camera, Track, learn_camera, w
 from forecastad_jax.detectors.laser.learning import Design, Learner, fit_accepted
 from forecastad_jax.detectors.laser.presence import Failure, find_losses, learn_presence
 from forecastad_jax.detectors.laser.scorer import LaserScorer
-from forecastad_jax.detectors.laser.scores import SCORES, Reference, excess_surprise, in_float32
+from forecastad_jax.detectors.laser.scores import SCORES, Reference, excess_surprise, in_float32, score_named
 from forecastad_jax.detectors.laser.sensor import learn_sensor
 from forecastad_jax.detectors.laser.spot import SPOT_SCORE, count_windows
 from forecastad_jax.detectors.monitoring.fitting import SetAside
@@ -114,6 +114,7 @@ class LaserKDE(Detector[LaserFacts]):
         "rephase": flag(None),
         "max_points": count(256, minimum=10).or_none(),
         "score": choice(*SCORES),
+        "kl_reference_first": flag(True),
         "folds": count(10, minimum=2).or_none(),
     }
     presets: ClassVar[Mapping[str, Mapping[str, Any]]] = {
@@ -132,6 +133,7 @@ class LaserKDE(Detector[LaserFacts]):
             "folds": 32,
         }
     }
+    earlier_settings: ClassVar[Mapping[str, Any]] = {"kl_reference_first": False}
     _unpacked: Fitted | None = None
     _tracked: _Tracked | None = None
 
@@ -233,7 +235,8 @@ class LaserKDE(Detector[LaserFacts]):
         by_position = {i: design.surprise(params, tracks[i]) for i, params in learner.held_out(folds)}
         held = [by_position[i] for i in range(len(tracks))]
         # Whatever the score, the local one places a fault and feeds the drift chart.
-        references = {name: SCORES[name].learn(held, grid.windows) for name in sorted({"local", config.score})}
+        rules = {name: score_named(name, config.kl_reference_first) for name in sorted({"local", config.score})}
+        references = {name: rule.learn(held, grid.windows) for name, rule in rules.items()}
         params: dict[str, Any] = {
             "grid": learner.fit(),
             "scores": {name: reference(None) for name, reference in references.items()},
@@ -251,7 +254,7 @@ class LaserKDE(Detector[LaserFacts]):
             choice=design.choice,
             units=summarise(videos or _as_tracks(tracks, recordings)),
         )
-        rule, reference = SCORES[config.score], references[config.score]
+        rule, reference = rules[config.score], references[config.score]
         scores = np.array([rule.whole(reference(i), each) for i, each in enumerate(held)])
         if config.heat_and_size and config.score == "local" and _are_all_videos(len(videos), len(recordings)):
             params["grid"]["spot"], of_spots = _learn_spot(design, tracks)
@@ -344,14 +347,14 @@ class LaserKDE(Detector[LaserFacts]):
         failure, findings = self._facts.presence.failure(track), fitted.findings(track)
         spot = fitted.departures(track, findings.grid), findings.peaks
         surprise, normal = fitted.surprise(track), self.params["normal_positions"]
-        return explanation.explain(track, surprise, fitted.local, failure, normal, *spot)
+        return explanation.explain(track, surprise, fitted.local, self._facts.geometry.period, failure, normal, *spot)
 
     @property
     def _fitted(self) -> Fitted:
         if self._unpacked is None or self._unpacked.params is not self.params:
             if not self.facts:
                 self._require_fitted()
-            self._unpacked = Fitted(self._facts, self.params)
+            self._unpacked = Fitted(self._facts, self.params, self.config.kl_reference_first)
         return self._unpacked
 
 

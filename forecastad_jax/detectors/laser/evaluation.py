@@ -11,8 +11,9 @@ from ml_collections import ConfigDict
 import kde
 from forecastad_jax.detectors.laser.inputs import Track
 from forecastad_jax.detectors.laser.learning import Learner
+from forecastad_jax.detectors.laser.movements import Geometry
 from forecastad_jax.detectors.laser.presence import learn_presence
-from forecastad_jax.detectors.laser.scores import SCORES
+from forecastad_jax.detectors.laser.scores import KLScore, score_named
 from forecastad_jax.detectors.scorer import WORST_SCORE
 from forecastad_jax.errors import InputError
 from forecastad_jax.evaluation.metrics import auroc
@@ -61,12 +62,12 @@ def leave_one_out(
 
     results = {}
     for name in ["local"] if config.score == "local" else ["nll", "kl"]:
-        score = SCORES[name]
+        score = score_named(name, config.kl_reference_first)
         reference = score.learn([normal for normal, *_ in surprises], design.choice.windows)
         scores = [[score.whole(reference(i), each) for each in row] for i, row in enumerate(surprises)]
         results[name] = np.where([[bool(presence.lost(each)) for each in row] for row in versions], WORST_SCORE, scores)
     if config.score != "local":
-        results["global"] = _global_scores(versions, design.geometry.lower, design.geometry.size)
+        results["global"] = _global_scores(versions, design.geometry, KLScore(config.kl_reference_first))
     return [
         separation(name, fault, scores[:, 0].tolist(), scores[:, column].tolist())
         for name, scores in results.items()
@@ -82,7 +83,7 @@ def _spoil(track: Track, name: str, fault: Fault, rng: np.random.Generator) -> T
 
 
 def _global_scores(
-    versions: Sequence[Sequence[Track]], lower: Sequence[float], size: Sequence[float]
+    versions: Sequence[Sequence[Track]], geometry: Geometry, score: KLScore
 ) -> Float[np.ndarray, "tracks versions"]:
     """The paper's baseline, blind to time: KL divergence of one KDE of all positions from the others' mean KDE."""
     side = np.linspace(-0.3, 1.3, _MESH_SIDE, dtype=np.float32)
@@ -91,10 +92,10 @@ def _global_scores(
 
     def density(track: Track) -> np.ndarray:
         points = np.full((longest, 2), np.nan, np.float32)
-        points[: len(track.positions)] = (track.positions - np.array([lower])) / np.array([size])
+        points[: len(track.positions)] = (track.positions - np.array([geometry.lower])) / np.array([geometry.size])
         model = kde.fit(points, np.zeros(longest, np.int32), 1)
         return np.exp(jax.device_get(kde.log_density(model, mesh, np.zeros(len(mesh), np.int32))).astype(float))
 
     densities = np.array([[density(track) for track in row] for row in versions])
     references = [np.delete(densities[:, 0], i, axis=0).mean(axis=0) for i in range(len(versions))]
-    return np.array([[kde.kl_divergence(each, references[i]) for each in row] for i, row in enumerate(densities)])
+    return np.array([[score.divergence(each, references[i]) for each in row] for i, row in enumerate(densities)])

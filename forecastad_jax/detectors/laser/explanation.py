@@ -20,6 +20,7 @@ def explain(
     track: Track,
     surprise: Surprise,
     local: Reference,
+    period: int,
     failure: Failure | None,
     normal: Float[np.ndarray, "sample 2"],
     departures: Float[np.ndarray, "measures frames"] | None,
@@ -43,6 +44,8 @@ def explain(
         row = int(shares.max(axis=(1, 2)).argmax())
         view, worst = min(row, len(excess) - 1), with_tail(np.nan_to_num(excess))[row]
         first, last = _worst_stretch(worst)
+        if VIEWS[view] == "echo" and first + period <= last < len(worst) - period:
+            last -= period  # a misplaced position is also what the echo compares with, a period later
         # A misplaced position spoils the movement to it and the one from it.
         blame = np.maximum(worst + np.append(worst[1:], 0), 0)[first : last + 1][seen[first : last + 1]]
         positions = track.positions[first : last + 1][seen[first : last + 1]]

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Float
 from scipy.linalg import block_diag
 
-from forecastad_jax.detectors.laser.scores import BINS, KNEE, SPANS, TAIL, Reference
+from forecastad_jax.detectors.laser.scores import BINS, KNEE, SPANS, TAIL, KLScore, LocalScore, Reference, Score
 from forecastad_jax.detectors.laser.spot import MEASURES, WILDEST
 from kde.distribution import LEAST_BINNED_VARIANCE, LEAST_MASS, SCOTT_EXPONENT
 
@@ -101,9 +101,10 @@ class FastNLLScore:
 class FastKLScore:
     """`KLScore`, with a third of the array calls, and without the far tails of the smoothing kernel."""
 
-    def __init__(self, reference: Reference) -> None:
+    def __init__(self, reference: Reference, reference_first: bool) -> None:
         self._lowest, self._width = reference["bins"].tolist()
-        self._log_reference = np.log(np.maximum(reference["reference"], LEAST_MASS))
+        self._reference, self._reference_first = np.maximum(reference["reference"], LEAST_MASS), reference_first
+        self._log_reference = np.log(self._reference)
 
     def start(self) -> np.ndarray:
         """An empty histogram."""
@@ -130,8 +131,15 @@ class FastKLScore:
         reach = len(kernel) // 2
         smooth = np.correlate(histogram, kernel, "full")[reach:-reach]
         density = np.maximum(smooth / np.add.reduce(smooth), LEAST_MASS)
-        return max(float(density.dot(np.log(density) - self._log_reference)), 0.0)
+        log_ratios = np.log(density) - self._log_reference
+        return max(float(-self._reference.dot(log_ratios) if self._reference_first else density.dot(log_ratios)), 0.0)
 
 
 FastScore: TypeAlias = FastLocalScore | FastNLLScore | FastKLScore
-FAST_SCORES: dict[str, type[FastScore]] = {"local": FastLocalScore, "nll": FastNLLScore, "kl": FastKLScore}
+
+
+def fast_score(score: Score, reference: Reference) -> FastScore:
+    """The score's twin for single frames."""
+    if isinstance(score, KLScore):
+        return FastKLScore(reference, score.reference_first)
+    return FastLocalScore(reference) if isinstance(score, LocalScore) else FastNLLScore(reference)

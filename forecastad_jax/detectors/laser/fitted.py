@@ -12,14 +12,14 @@ from jaxtyping import Float
 from forecastad_jax.data.recording import Recording
 from forecastad_jax.detectors.laser import profiles, spot
 from forecastad_jax.detectors.laser.densities import Surprise
-from forecastad_jax.detectors.laser.fast_scores import FAST_SCORES, FastSpotScore
+from forecastad_jax.detectors.laser.fast_scores import FastSpotScore, fast_score
 from forecastad_jax.detectors.laser.fast_stream import FastStream, StreamState
 from forecastad_jax.detectors.laser.inputs import Camera, Track
 from forecastad_jax.detectors.laser.learning import Design
 from forecastad_jax.detectors.laser.movements import Geometry
 from forecastad_jax.detectors.laser.presence import Presence
 from forecastad_jax.detectors.laser.scorer import LaserScorer
-from forecastad_jax.detectors.laser.scores import SCORES, learn_means
+from forecastad_jax.detectors.laser.scores import learn_means, score_named
 from forecastad_jax.detectors.laser.selection import Choice
 from forecastad_jax.detectors.laser.sensor import Health, restore_sensor
 from forecastad_jax.detectors.laser.tracker import Tracker
@@ -86,11 +86,11 @@ class Findings(NamedTuple):
 class Fitted:
     """The scorer's stages in turn: the movements by NumPy, then densities and scores in batches of one size."""
 
-    def __init__(self, facts: LaserFacts, params: Mapping[str, Any]) -> None:
+    def __init__(self, facts: LaserFacts, params: Mapping[str, Any], reference_first: bool) -> None:
         self.params = params
         self.camera = Camera(facts.tracker, facts.item_shape, facts.channels, facts.interval)
         self.reference, self.local = params["scores"][facts.score], params["scores"]["local"]
-        self._score, self.design = facts.score, Design(facts.geometry, facts.choice)
+        self.design = Design(facts.geometry, facts.choice)
         self.accepted = [grid for _, grid in sorted(params.get("accepted", {}).items())]
         self._grids = [grid | {"table": jax.device_get(grid["table"])} for grid in (params["grid"], *self.accepted)]
         self.has_spot = "spot" in params["grid"]
@@ -102,13 +102,13 @@ class Fitted:
             log_area=self.design.log_area,
             most_points=max(int(jax.device_get(grid["kdes"]["0"]["counts"]).max()) for grid in self._grids),
             presence=facts.presence,
-            rule=SCORES[facts.score],
+            rule=score_named(facts.score, reference_first),
         )
 
     @functools.cached_property
     def stream(self) -> FastStream:
         """The fast path of `step`."""
-        return FastStream(self.scorer, self._grids, FAST_SCORES[self._score](self.reference), self._sensor)
+        return FastStream(self.scorer, self._grids, fast_score(self.scorer.rule, self.reference), self._sensor)
 
     def findings(self, track: Track) -> Findings:
         """Those of a complete recording."""
