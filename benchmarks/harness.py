@@ -29,7 +29,8 @@ class Table(NamedTuple):
 def parser(description: str | None) -> argparse.ArgumentParser:
     """A parser that already has `--data`."""
     result = argparse.ArgumentParser(description=description)
-    result.add_argument("--data", type=Path, default=ROOT.parent / "shared" / "data", help="the public data sets")
+    folder = os.environ.get("FORECASTAD_DATA", "data")
+    result.add_argument("--data", type=Path, default=folder, help="the public data sets; by default $FORECASTAD_DATA")
     return result
 
 

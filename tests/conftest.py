@@ -32,7 +32,7 @@ def pytest_configure(config):
 @pytest.fixture(scope="session")
 def real_data():
     """The folder of public data sets, which are not ours to ship."""
-    folder = Path(os.environ.get("FORECASTAD_DATA", Path(__file__).parents[2] / "shared" / "data"))
+    folder = Path(os.environ.get("FORECASTAD_DATA", "data")).resolve()
     if not folder.is_dir():
         pytest.skip("the public data sets are absent; set FORECASTAD_DATA to their folder")
     return folder
