@@ -1,4 +1,4 @@
-"""Detection on the simulated receiver: the default beside `paper`, previous-frame difference and PCA."""
+"""Detection on the simulated receiver: the default beside previous-frame difference and PCA."""
 
 import functools
 import time
@@ -16,14 +16,13 @@ from forecastad_jax.simulate.receiver import FAULT_KINDS, ReceiverDay, simulate_
 
 TRAINING_DAYS, FAULTY_DAYS, NORMAL_DAYS, FIRST_DAY = 20, 12, 10, 120
 ROUGH = {"texture": 0.02, "shake": 0.3}
-PAPER_BUDGET = {"size": 64, "pretrain_epochs": 8, "epochs": 8, "steps_per_epoch": 40, "batch_size": 2}
-TARGETS = {
-    "AUROC, all frames": "at least 0.98",
-    "AUROC, start and end": "at least 0.97",
-    **{f"AUROC, {kind}": "at least 0.95" for kind in FAULT_KINDS},
-    "lasting faults, second half flagged": "at least 0.9",
-    "false alarms on normal days": "at most 0.03",
-}
+FIGURES = [
+    "AUROC, all frames",
+    "AUROC, start and end",
+    *(f"AUROC, {kind}" for kind in FAULT_KINDS),
+    "lasting faults, second half flagged",
+    "false alarms on normal days",
+]
 
 Scorer = Callable[[fad.Recording], np.ndarray]
 
@@ -45,14 +44,12 @@ def pca(training: list[fad.Recording]) -> Scorer:
     return score
 
 
-def fitted(training: list[fad.Recording], seed: int, with_paper: bool) -> dict[str, tuple[Scorer, float]]:
+def fitted(training: list[fad.Recording], seed: int) -> dict[str, tuple[Scorer, float]]:
     """Each method's scoring function, and its threshold at 1%. The baselines hold out every fifth day for it."""
     start = time.process_time()
-    models = {"default": fad.create("forecastad", seed=seed).fit(training)}
+    model = fad.create("forecastad", seed=seed).fit(training)
     print(f"The default took {time.process_time() - start:.0f} CPU seconds for {sum(map(len, training))} frames.")
-    if with_paper:
-        models["`paper`"] = fad.create("forecastad", "paper", seed, **PAPER_BUDGET).fit(training)
-    methods: dict[str, tuple[Scorer, float]] = {name: (m.decision_function, m.threshold) for name, m in models.items()}
+    methods: dict[str, tuple[Scorer, float]] = {"default": (model.decision_function, model.threshold)}
     rest = [recording for number, recording in enumerate(training) if number % 5 != 4]
     for name, scorer in {"previous frame": difference, "PCA": pca(rest)}.items():
         held_out = np.concatenate([scorer(recording) for recording in training[4::5]])
@@ -67,7 +64,7 @@ def second_halves(day: ReceiverDay) -> np.ndarray:
 
 
 def measure(scorer: Scorer, threshold: float, faulty: list[ReceiverDay], normal: list[ReceiverDay]) -> list[float]:
-    """The figures that `TARGETS` names."""
+    """The `FIGURES`."""
     scores = np.concatenate([scorer(day.recording) for day in faulty])
     kinds, phases = np.concatenate([day.kinds for day in faulty]), np.concatenate([day.phases for day in faulty])
     subsets = [
@@ -91,7 +88,7 @@ def main() -> None:
     """Each seed has its own weather, faults and weights."""
     parser = harness.parser(__doc__)
     parser.add_argument("--seeds", type=int, default=3)
-    parser.add_argument("--rough", action="store_true", help="with texture and camera shake, and without `paper`")
+    parser.add_argument("--rough", action="store_true", help="with texture and camera shake")
     args, results = parser.parse_args(), defaultdict(list)
     seeds, simulate = args.seeds, functools.partial(simulate_receiver, **(ROUGH if args.rough else {}))
     for seed in range(seeds):
@@ -99,23 +96,18 @@ def main() -> None:
         later = FIRST_DAY + TRAINING_DAYS
         faulty = list(simulate(FAULTY_DAYS, seed=3 * seed + 1, first_day=later, faults_per_day=4))
         normal = list(simulate(NORMAL_DAYS, seed=3 * seed + 2, first_day=later))
-        for name, (scorer, threshold) in fitted(training, seed, not args.rough).items():
+        for name, (scorer, threshold) in fitted(training, seed).items():
             results[name].append(measure(scorer, threshold, faulty, normal))
     rows = [
-        {"figure": figure, "target": target}
-        | {name: harness.spread([run[number] for run in runs]) for name, runs in results.items()}
-        for number, (figure, target) in enumerate(TARGETS.items())
+        {"figure": figure} | {name: harness.spread([run[number] for run in runs]) for name, runs in results.items()}
+        for number, figure in enumerate(FIGURES)
     ]
     note = (
         f"Simulated, 64 x 64: {TRAINING_DAYS} training days, then {FAULTY_DAYS} faulty and {NORMAL_DAYS} normal unseen "
-        f"days. Mean (range) over {seeds} seeds; alarms at the 1% setting."
+        f"days. Mean (range) over {seeds} seed(s); alarms at the 1% setting."
     )
-    if args.rough:
-        table = harness.Table(f"Simulated receiver with {in_words(ROUGH)}", rows, note)
-        harness.publish("forecastad_receiver_rough", [table])
-        return
-    note += f" `paper` had a short schedule for a CPU ({in_words(PAPER_BUDGET)}), and may gain from a longer one."
-    harness.publish("forecastad_receiver", [harness.Table("Simulated receiver", rows, note)])
+    title = "Simulated receiver" + f" with {in_words(ROUGH)}" * args.rough
+    harness.publish("forecastad_receiver" + "_rough" * args.rough, [harness.Table(title, rows, note)])
 
 
 if __name__ == "__main__":

@@ -183,7 +183,7 @@ def dirty_sets() -> dict[str, list[ReceiverDay]]:
     return {
         "one fault in the last day": with_faults({TRAINING_DAYS - 1: 1}),
         "faults in the first days": with_faults({0: 3, 1: 3, 2: 3, 3: 2}),
-        "faults all over": with_faults(dict.fromkeys(range(1, TRAINING_DAYS), 1)),
+        "faults all over": with_faults({day: 1 + (day % 3 == 1) for day in range(TRAINING_DAYS)}),
     }
 
 

@@ -22,6 +22,8 @@ from forecastad_jax.evaluation.metrics import auroc
 Make = Callable[[int], fad.Detector]
 
 WINDOW, SERIES, TIMED = 64, "machine temperature", "torque"
+# A flow's network starts as the identity, and a step this small leaves it there.
+WITHOUT_NETWORKS = {"convolution_units": 0, "epochs": 1, "learning_rate": 1e-30}
 # The default `maf` of release ddb6fef, as measured then.
 RELEASE = {
     "hydraulic": 0.875,
@@ -107,7 +109,10 @@ def trial(cycles: CycleSet, model: fad.Detector) -> dict[str, float]:
         "CPU seconds to fit": seconds,
     }
     if "network_gain" in model.facts:
+        plain = fad.create(model.name, model.preset, model.seed, **model.config.to_dict() | WITHOUT_NETWORKS).fit(train)
+        figures["AUROC without the networks"] = area(cycles, plain.decision_function(test))
         figures["AUROC of the likelihood alone"] = area(cycles, np.minimum(-model.log_prob(test), WORST_SCORE))
+        figures["that without the networks"] = area(cycles, np.minimum(-plain.log_prob(test), WORST_SCORE))
         figures["the networks' gain, nats a cycle"] = model.facts["network_gain"]
     return figures
 
