@@ -60,13 +60,13 @@ def _ridge_weights(
 ) -> Float[Array, " slots"]:
     """Solve the normal equations, whose matrix is positive definite, by Gauss-Jordan elimination.
 
-    `jnp.linalg.solve` would tie an exported model to one platform's LAPACK.
+    `jnp.linalg.solve` would tie an exported model to one platform's LAPACK. The right-hand side is a last row, and
+    columns are eliminated, since rows of 32 fill a CPU's vectors.
     """
     matrix = products * (is_used[:, None] & is_used[None]) + jnp.diag(_RIDGE * jnp.diagonal(products) + 1e-8)
 
     def eliminate(index: Array, system: Array) -> Array:
-        pivot_row = system[index] / system[index, index]
-        is_pivot = (jnp.arange(FRAMES) == index)[:, None]
-        return jnp.where(is_pivot, pivot_row[None], system - system[:, index, None] * pivot_row[None])
+        pivot = (system[:, index] / system[index, index])[:, None]
+        return jnp.where((jnp.arange(FRAMES) == index)[None], pivot, system - pivot * system[None, index])
 
-    return lax.fori_loop(0, FRAMES, eliminate, jnp.column_stack([matrix, overlaps * is_used]))[:, -1]
+    return lax.fori_loop(0, FRAMES, eliminate, jnp.vstack([matrix, overlaps * is_used]))[-1]
