@@ -86,3 +86,8 @@ def test_the_real_excerpt_repeats_every_ten_frames(real_data):
     (track,) = fad.create("kde").track(real_data / "upm_laser_excerpt" / "diff_frames_from_gif.npz")
     assert np.isfinite(track).all()
     assert find_period(track) == 10
+
+
+def test_the_period_is_one_turn_even_where_many_fit_better():
+    angles = 2 * np.pi * np.arange(3000) / 9.88
+    assert find_period(np.stack([np.sin(angles), np.sin(2 * angles)], axis=1)) == 10

@@ -21,6 +21,7 @@ FARTHEST = 1e9
 """Positions are held within this many box widths, so that nothing overflows in float32."""
 NOWHERE = complex(np.nan, np.nan)
 _LONGEST_PERIOD = 200
+_NEAR_ENOUGH = 0.25  # of a step
 
 
 class Movements(NamedTuple):
@@ -185,7 +186,10 @@ def learn_geometry(tracks: Sequence[Track], views: int, clock: str) -> Geometry:
 
 
 def find_period(positions: Float[np.ndarray, "frames 2"]) -> int:
-    """The shortest lag at which the track comes about as close to itself as it ever does; 1 if it does not repeat."""
+    """The shortest lag at which the track comes about as close to itself as it ever does; 1 if it does not repeat.
+
+    A part of a step is close enough. Many turns would fit better, but magnify each small difference in rate.
+    """
     lags = np.arange(1, max(min(_LONGEST_PERIOD, len(positions) // 3), 1) + 1)
     points = positions[:, 0] + 1j * positions[:, 1]
     seen = np.flatnonzero(~np.isnan(points))
@@ -194,4 +198,4 @@ def find_period(positions: Float[np.ndarray, "frames 2"]) -> int:
         return 1
     apart = np.nan_to_num(abs(points[at][None] - points[at[None] - lags[:, None]]), nan=np.inf)
     distances = np.quantile(apart, 0.4, axis=1, method="nearest")
-    return int(lags[np.argmax(distances <= 1.5 * distances.min() + 1e-9)])
+    return int(lags[np.argmax(distances <= max(1.5 * distances.min(), _NEAR_ENOUGH * distances[0]) + 1e-9)])
