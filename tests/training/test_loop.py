@@ -33,6 +33,18 @@ def test_the_steps_equal_optax_adam_with_an_l2_term():
     np.testing.assert_allclose(trained.params["centre"], params["centre"], rtol=1e-5)
 
 
+def to_target(params, stats, batch, key, training):
+    return batch * sum(jnp.square(weights - stats[name]).sum() for name, weights in params.items()), stats
+
+
+def test_muon_moves_a_kernel_about_as_far_along_each_of_its_directions_and_a_bias_as_adam_does():
+    target = {"kernel": np.diag(np.float32([30, 10, 3, 1])).reshape(2, 2, 4), "bias": np.float32([5, -1])}
+    start, ones = jax.tree.map(np.zeros_like, target), Examples.of(np.ones(2, np.float32))
+    trained = Trainer(0).train("stage", to_target, start, ones, ones, Schedule(1, 2, 0.01, muon=True), target)
+    np.testing.assert_allclose(np.diag(trained.params["kernel"].reshape(4, 4)), 0.04, rtol=0.35)
+    np.testing.assert_allclose(trained.params["bias"], [0.01, -0.01], rtol=0.5)
+
+
 def test_training_stops_early_and_keeps_the_best_epoch():
     trained = train([5, 5], [1], epochs=100, batch_size=2, learning_rate=0.1, early_stopping_patience=3)
     held_out = [loss for _, loss in trained.history]
