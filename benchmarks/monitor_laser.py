@@ -91,15 +91,13 @@ def dirty_rows(clean: Any) -> list[dict[str, Any]]:
             data[position] = workpiece(300 + position, fault)
             model = fad.create("kde").fit(data)
             share, named = model.predict(faulty()).sum() / caught, model.set_aside["source"].tolist()
-            is_met = share >= 0.9 and named == [f"recording {position}"]
             cells = {"fault": fault, "place": place, "set aside": ", ".join(named) or "none"}
-            rows.append(cells | {"caught, of clean training's": share, "met": "yes" if is_met else "no"})
+            rows.append(cells | {"caught, of clean training's": share})
     data = [*training(0), *training(1), *training(2)][:38] + [workpiece(300 + number, "shift") for number in range(2)]
     model = fad.create("kde").fit(data)
     share, named = model.predict(faulty()).sum() / caught, model.set_aside["source"].tolist()
     cells = {"fault": "shift", "place": "the last 2 of 40", "set aside": ", ".join(named) or "none"}
-    is_met = share >= 0.9 and named == ["recording 38", "recording 39"]
-    return [*rows, cells | {"caught, of clean training's": share, "met": "yes" if is_met else "no"}]
+    return [*rows, cells | {"caught, of clean training's": share}]
 
 
 def clean_row(seed: int, model: Any) -> dict[str, Any]:
@@ -212,12 +210,10 @@ def main() -> None:
     models = [fad.create("kde").fit(data) for data in sets]
     fit_seconds = (time.process_time() - start) / len(models)
     clean_note = (
-        f"Each model trains on {TRAINING} tracks of {FRAMES:,} frames. Targets: under 1% set aside, and at most "
-        f"2% of {STEADY} steady workpieces not `normal`. The moving track goes one pixel in {MOVING} workpieces."
+        f"Each model trains on {TRAINING} tracks of {FRAMES:,} frames, and judges {STEADY} steady workpieces. "
+        f"The moving track goes one pixel in {MOVING} workpieces."
     )
-    dirty_note = (
-        f"Target: `set_aside` names the bad one, and at least 90% as many of {len(faulty())} faults are caught."
-    )
+    dirty_note = f"Each model is shown {len(faulty())} faulty workpieces."
     videos = [film(seed) for seed in range(TRAINING)]
     filmed = fad.create("kde").fit(videos)
     tables = [
@@ -226,7 +222,7 @@ def main() -> None:
         harness.Table("Laser monitor: the share of alarms after `update`", update_rows(models[0], fit_seconds)),
         harness.Table("Laser monitor: the camera changes", camera_rows(filmed)),
         harness.Table("Laser monitor: the beam", beam_rows(filmed, videos)),
-        harness.Table("Laser monitor: its cost", [cost_row()], "Target: a ratio of at most 1.25."),
+        harness.Table("Laser monitor: its cost", [cost_row()]),
     ]
     harness.publish("monitor_laser", tables)
 

@@ -2,8 +2,8 @@
 
     python train.py --config=configs/kde.py --workdir=runs/kde
 
-Run time: 81 s on two shared cores.
-Expected: AUROC 1.0 on 8 simulated videos; the 4 faulty ones raise an alarm, and no other.
+Run time: 48 s on one core.
+Expected: AUROC 1.0 on 8 simulated videos; the 4 faulty ones raise an alarm, and so does 1 normal one.
 """
 
 from ml_collections import ConfigDict

@@ -2,8 +2,8 @@
 
     python train.py --config=configs/kde_paper.py --workdir=runs/kde_paper
 
-Run time: 17 s of CPU time.
-Expected: AUROC 0.5 on 8 simulated videos; 1 of the 4 faulty ones raises an alarm, and no other.
+Run time: 46 s on one core.
+Expected: AUROC 0.94 on 8 simulated videos; the 4 faulty ones raise an alarm, and so do 2 of the normal ones.
 """
 
 from ml_collections import ConfigDict

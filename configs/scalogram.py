@@ -2,8 +2,8 @@
 
     python train.py --config=configs/scalogram.py --workdir=runs/scalogram
 
-Run time: 45 s on two shared cores.
-Expected: AUROC 0.974 and AUPR 0.743 on 7,000 simulated steps; all 6 faults are caught.
+Run time: 37 s on one core.
+Expected: AUROC 0.962 and AUPR 0.746 on 7,000 simulated steps; all 6 faults are caught.
 """
 
 from ml_collections import ConfigDict

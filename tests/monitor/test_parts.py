@@ -11,7 +11,9 @@ from hypothesis import strategies as st
 
 from forecastad_jax.detectors.monitoring import reference, repeats, summaries
 from forecastad_jax.detectors.monitoring.layout import Observation
+from forecastad_jax.detectors.monitoring.recent_signs import Limits
 from forecastad_jax.detectors.monitoring.signs import PatternSigns, SeriesSigns
+from forecastad_jax.detectors.monitoring.tracker import Item, Tracker
 from forecastad_jax.detectors.pooling import MOST_VALUES, block_shape, pooled
 from tests.monitor.plants import logged, pump, series_model
 
@@ -84,3 +86,14 @@ def test_a_history_may_be_cut_anywhere_and_go_on_from_a_snapshot_that_does_not_g
     for column, pieces in zip(whole, zip(*parts, strict=True), strict=True):
         np.testing.assert_array_equal(np.concatenate(pieces), column)
     assert len(shapes) == 1
+
+
+@pytest.mark.parametrize(("sign", "last_fault"), [(np.arange(40) / 2, 13), (4 * (np.arange(40) >= 3), 39)])
+def test_a_steep_score_that_rose_before_its_signs_is_drift_once_they_go_on_rising(sign, last_fault):
+    tracker, one = Tracker(4, 256, 1, 1, False, is_steep=True), np.ones(1, np.float32)
+    limits, no = Limits(np.ones((4, 1), np.float32), one, -one, one, 0 * one, one), np.zeros(40, bool)
+    items = Item(np.float32(3) * (np.arange(40) >= 3), np.float32(sign)[:, None], ~no, no, no[:, None])
+    verdicts = jax.lax.scan(lambda state, item: tracker.step(limits, state, item), tracker.init(limits), items)[1]
+    faults = np.flatnonzero(verdicts.is_fault)
+    assert faults[0] == 3 and faults[-1] == pytest.approx(last_fault, abs=1)
+    assert (verdicts.is_fault | verdicts.is_unlike)[3:].all()

@@ -41,7 +41,7 @@ log = logging.getLogger(__name__)
 
 _NORMAL_POSITIONS = 1500  # kept to draw behind a track
 _WHOLE_CYCLE = 0.8  # a recording that covers less of the cycle gets a warning
-_MISFIT = 1.9  # times the limits that the other training workpieces set; a normal one reaches 1.4
+_MISFIT = 1.5  # times the limits that the other training workpieces set; a normal one seldom passes 1
 _MOST_UPDATES = 8  # each adds a grid, and so to the time of scoring
 
 

@@ -34,6 +34,7 @@ KNEE = 8.0  # nats
 TAIL = 6.0  # nats: about one normal movement in a thousand has more excess
 BINS = 256
 _FORGIVEN = 24.0  # nats: the two wild movements around one frame that was lost or mistracked
+_FORGIVEN_THROUGHOUT = 0.05  # nats a movement; the paper's normal videos differ by three times that
 _LIMIT_SPREADS = 3  # between the mean normal peak and the limit
 _PRIOR_MOVEMENTS = 20  # a window's mean is drawn towards the whole cycle's as by this many movements
 
@@ -140,7 +141,8 @@ class LocalScore(Score):
             return {"typical": typical, "expected": expected(position)}
 
         limits = learn_limits(track_averages(usual(track), surprise) for track, surprise in enumerate(held))
-        return lambda position: {**usual(position), "limits": limits(position) + _FORGIVEN / SPANS[None]}
+        forgiven = _FORGIVEN / SPANS + _FORGIVEN_THROUGHOUT * reached(held)
+        return lambda position: {**usual(position), "limits": limits(position) + forgiven[None]}
 
     @override
     def start(self, reference: Reference) -> LocalSummary:
@@ -185,6 +187,11 @@ def track_averages(reference: Reference, surprise: Surprise) -> Float[np.ndarray
     return averages_along(with_tail(excess_surprise(reference, surprise)))
 
 
+def reached(held: Sequence[Surprise]) -> Float[np.ndarray, " spans"]:
+    """The share of a lasting change that each moving average has reached by the end of a usual track."""
+    return 1 - (1 - 1 / SPANS) ** np.median([len(each.windows) for each in held])
+
+
 def learn_means(held: Sequence[Surprise], windows: int) -> Callable[[int | None], Float[np.ndarray, "rows windows"]]:
     """From a track's position (or None) to the other tracks' mean of each row in each window."""
     sums, counts = np.zeros((2, len(held), len(held[0].values), windows))
@@ -203,16 +210,16 @@ def learn_means(held: Sequence[Surprise], windows: int) -> Callable[[int | None]
 
 
 def learn_limits(
-    averages: Iterable[Float[np.ndarray, "rows spans frames"]],
+    averages: Iterable[Float[np.ndarray, "rows spans frames"]], spreads: float = _LIMIT_SPREADS
 ) -> Callable[[int | None], Float[np.ndarray, "rows spans"]]:
-    """From a track's position (or None) to the mean of the other tracks' peaks, plus three spreads."""
+    """From a track's position (or None) to the mean of the other tracks' peaks, plus so many spreads."""
     measured = [(np.maximum(each.max(axis=2), 0), (each**2).mean(axis=2)) for each in averages]
     peaks, squares = np.array(measured, np.float64).swapaxes(0, 1)
 
     def limits(position: int | None) -> np.ndarray:
         # A few peaks say little about their own spread; the variation along the cycles steadies it.
         spread = np.sqrt(_without(peaks, position).var(axis=0) + _without(squares, position).mean(axis=0))
-        return _without(peaks, position).mean(axis=0) + _LIMIT_SPREADS * spread
+        return _without(peaks, position).mean(axis=0) + spreads * spread
 
     return limits
 

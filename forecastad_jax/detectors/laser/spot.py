@@ -14,7 +14,6 @@ from typing_extensions import override
 
 from forecastad_jax.detectors.laser.densities import Surprise
 from forecastad_jax.detectors.laser.scores import (
-    SPANS,
     LeavingOut,
     Reference,
     Score,
@@ -22,6 +21,7 @@ from forecastad_jax.detectors.laser.scores import (
     learn_limits,
     learn_means,
     moving_averages,
+    reached,
 )
 from kde.arrays import AnyArray
 
@@ -31,6 +31,7 @@ WILDEST = 1.0
 """The most that one frame's logarithm departs by, so that a mistracked frame counts for little."""
 
 _FORGIVEN = 0.02  # a lasting change of 2% passes, however alike the training workpieces were
+_LIMIT_SPREADS = 2  # fewer than the path's, whose surprise is a square and has the longer tail
 _MOST_WINDOWS, _SHORTEST_WINDOW = 128, 20  # frames
 
 
@@ -78,11 +79,10 @@ class SpotScore(Score):
     @override
     def learn(self, held: Sequence[Surprise], windows: int) -> LeavingOut:
         expected = learn_means(held, windows)
-        limits = learn_limits(
-            abs(averages_along(departures({"expected": expected(track)}, seen))) for track, seen in enumerate(held)
-        )
-        reached = 1 - (1 - 1 / SPANS) ** np.median([len(seen.windows) for seen in held])  # of a change, by the end
-        return lambda position: {"expected": expected(position), "limits": limits(position) + _FORGIVEN * reached[None]}
+        sizes = (abs(averages_along(departures({"expected": expected(i)}, seen))) for i, seen in enumerate(held))
+        limits = learn_limits(sizes, _LIMIT_SPREADS)
+        forgiven = _FORGIVEN * reached(held)[None]
+        return lambda position: {"expected": expected(position), "limits": limits(position) + forgiven}
 
     @override
     def start(self, reference: Reference) -> SpotSummary:

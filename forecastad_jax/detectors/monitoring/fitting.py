@@ -97,7 +97,8 @@ def fit_normal(model: Learner, recordings: list[Recording], trainer: Trainer, co
     sample = [profiles for _, profiles in data.profiles().sample(~data.mask(misfits))]
     reference = fit_reference(sample, data.layout, usual_interval(data.recordings, np.diff(data.starts)))
     rows = standardise(reference.units, np.concatenate(sample))
-    stretch = config["threshold_margin"] or margin.choose_margin(held_out.scores, rows, config["false_alarm_rate"])
+    rate, is_steep = config["false_alarm_rate"], data.layout.is_steep
+    stretch = config["threshold_margin"] or margin.choose_margin(held_out.scores, rows, rate, is_steep)
     held_out = held_out._replace(scores=margin.stretched(held_out.scores, stretch))
     return Outcome(held_out, stretch, reference, data.by_recording(misfits))
 

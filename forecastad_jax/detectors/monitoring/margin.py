@@ -60,11 +60,18 @@ def wandering(rows: Float[np.ndarray, "items profile"]) -> float:
 
 
 def choose_margin(
-    held_out: Float[np.ndarray, " held_out"], rows: Float[np.ndarray, "items profile"], rate: float
+    held_out: Float[np.ndarray, " held_out"],
+    rows: Float[np.ndarray, "items profile"],
+    rate: float,
+    is_steep: bool = False,
 ) -> float:
-    """The stretch for held-out scores in time order, given the training items' standardised profiles."""
+    """The stretch for held-out scores in time order, given the training items' standardised profiles.
+
+    A steep score grows as the square of a Gaussian departure, and so does its stretch.
+    """
     allowances = for_few(independent_count(held_out), rate) - 1, (_FOR_WANDERING - 1) * wandering(rows)
-    return min(1 + math.hypot(*allowances), WIDEST)
+    margin = 1 + math.hypot(*allowances)
+    return min(margin**2 if is_steep else margin, WIDEST)
 
 
 def stretched(scores: Float[np.ndarray, " held_out"], margin: float) -> Float[np.ndarray, " held_out"]:

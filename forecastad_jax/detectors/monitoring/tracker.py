@@ -97,9 +97,7 @@ class Tracker:
         sign = jnp.argmax(jnp.append(strictness, strengths)) - 1
 
         has_moved = self.signs_raise_alarms & (signs.moved > self.window // 4)
-        # Where a drift sets in, the score climbs faster than its baseline can follow.
-        has_crept = (has_moved & (signs.moved < self.hold)) | (self.is_steep & (abs(state.signs.means) > _CREPT).any())
-        has_crept &= state.scores.baseline.age < _ONSET
+        has_crept = self._has_crept(state, has_moved & (signs.moved < self.hold))
         has_drifted = has_moved | has_crept | state.scores.are_high
         is_returning = has_drifted & (~departure.is_leaving & (departure.sizes > 1)).any()
         echo, is_echo = self._echo(limits, state.echo, signs, item.level, (sign >= 0) | is_returning)
@@ -113,9 +111,22 @@ class Tracker:
         is_high = jnp.where(item.is_whole, item.level, scores.baseline.trusted.mean) > 1
         is_unlike = is_outside.any() | (is_high & (has_drifted | scores.are_raised))
         stays_high = (scores.baseline.age >= self.hold) & (scores.baseline.quiet == 0) & item.is_whole & ~is_echo
-        has_settled = (signs.baseline.age >= self.hold).any() | stays_high
+        has_settled = (signs.baseline.age >= self.hold).any() | stays_high | self._proves_a_ramp(state, signs)
         state = self._settle(State(signs, scores, echo), has_settled, item.is_disturbed)
         return state, Verdict(strength > strictness, is_unlike, has_settled, strength, sign)
+
+    def _has_crept(self, state: State, has_lately_moved: Bool[Array, ""]) -> Bool[Array, ""]:
+        """Whether a drift has set in, under which the score climbs faster than its baseline can follow."""
+        is_no_step = state.scores.baseline.age < _ONSET
+        if not self.is_steep:
+            return has_lately_moved & is_no_step
+        return (abs(state.signs.means) > _CREPT).any() & (is_no_step | (state.scores.baseline.quiet > 0))
+
+    def _proves_a_ramp(self, state: State, signs: RecentSigns) -> Bool[Array, ""]:
+        """Whether a steep score alone is sudden, and a baseline has just got further than an unseen step could go."""
+        before, now = ((abs(means) > _SUDDEN).any() for means in (state.signs.means, signs.means))
+        is_unexplained = (state.scores.baseline.age >= _ONSET) & (signs.baseline.age == 0).all()
+        return self.is_steep & now & ~before & is_unexplained
 
     def _echo(
         self, limits: Limits, echo: Echo, signs: RecentSigns, level: Array, is_sudden: Array
