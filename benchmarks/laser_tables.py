@@ -81,11 +81,11 @@ def main() -> None:
         for score, part in results.groupby("score", sort=False):
             rows = [row(result) for result in part.itertuples(index=False)]
             tables.append(harness.Table(TITLES[score], rows, "" if tables else note))
-    other = fad.create("kde", "paper", kl_reference_first=False).leave_one_out(
+    other = fad.create("kde", "paper", kl_reference_first=True).leave_one_out(
         tracks, {k: FAULTS[k] for k in EXPERIMENTS}
     )
     rows = [row(result) for result in other[other["score"] == "kl"].itertuples(index=False)]
-    tables.append(harness.Table("Laser, simulated: Table 2 with `kl_reference_first=False`", rows))
+    tables.append(harness.Table("Laser, simulated: Table 2 with `kl_reference_first=True`", rows))
     harness.publish("laser_tables", tables)
 
 

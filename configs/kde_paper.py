@@ -50,7 +50,7 @@ def get_config() -> ConfigDict:
     config.rephase = False  # train on phases between the frames
     config.max_points = None  # in a cell; None keeps all
     config.score = "kl"  # "local", "kl" or "nll"
-    config.kl_reference_first = True  # KL(normal || this workpiece); False is the other direction
+    config.kl_reference_first = False  # True is KL(normal || this workpiece), as in the authors' later code
     config.heat_and_size = False  # of the spot, besides its path; for videos and the local score
 
     # Alarms

@@ -88,3 +88,12 @@ def test_leave_one_out_gives_both_scores_and_the_global_baseline(walks):
         assert table.loc[(score, "none"), "auroc"] == 0.5
         assert table.loc[(score, "shift"), "ratio"] > 1
     assert table.loc[("nll", "none"), "max_normal"] == pytest.approx(model.fit(walks).threshold)
+
+
+def test_the_other_direction_is_0_before_any_movement_and_the_same_frame_by_frame(walks):
+    model = fad.create("kde", "paper", windows=WINDOWS, kl_reference_first=True).fit(walks[:4])
+    (scorer, params), state = model.pure(), model.init_stream()
+    assert scorer.rule.verdict(params["reference"], scorer.rule.start(params["reference"])) == 0
+    for position in walks[4]:
+        state, result = model.step(state, position)
+    assert result.verdict == pytest.approx(model.decision_function(walks[4])[0], rel=1e-2)

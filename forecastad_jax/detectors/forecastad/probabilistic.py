@@ -29,8 +29,7 @@ from forecastad_jax.nn.code_forecaster import DEGREES_OF_FREEDOM, OLDEST, CodeFo
 from forecastad_jax.training.loop import Schedule, Trainer
 
 Image = Float[Array, "rows columns"]
-Maps = Float[Array, "filters rows columns"]
-LocalMaps = tuple[Maps, Maps]  # not joined, which would take a CPU longer than making them
+LocalMaps = Float[Array, "local_views rows columns"]
 
 _HORIZONS = (1, 4, 16, 64)  # trusted frames back
 _GATE = 2.0  # a view is 0 at its normal median and 1 at the mean of its highest 2%
@@ -133,7 +132,7 @@ def _diagnose_frame(params: Params, trusted: TrustedFrames, frame: Appearance, t
     queries = _queries(params, trusted, time)
     forecasts = jax.vmap(lambda query: dynamics.forecast(params["dynamics"], query, frame.code[0]))(queries)
     maps, texture = _local_maps(params["persistence"], frame.responses, trusted.responses, trusted.ages[0])
-    views = jnp.concatenate([*(part.max((1, 2)) for part in maps), texture[None], *_code_views(forecasts, frame.code)])
+    views = jnp.concatenate([maps.max((1, 2)), texture[None], *_code_views(forecasts, frame.code)])
     views = (views - params["centres"]) / params["widths"]
     expected, spread = _expected_frame(params, jax.tree.map(lambda field: field[0], queries))
     return Diagnostics(views.max(), views, expected, spread, _anomaly_map(params, frame, forecasts, maps, views))
@@ -171,16 +170,9 @@ def _local_maps(
     lags = np.log([*LAGS, OLDEST], dtype=np.float32)
     kept = jax.vmap(lambda known: jnp.interp(jnp.log(age + 1e-6), lags, jnp.append(known, 0.0)), 1)(persistence)
     changes = (responses - kept[:, None, None] * earlier) * lax.rsqrt(1 - kept**2)[:, None, None]
-    return (_calmed(responses), _calmed(changes)), jnp.log(_busyness(responses)[0] + 1e-3)
-
-
-def _busyness(maps: Maps) -> Float[Array, " filters"]:
-    """The mean size, which is 1 for standard normal values."""
-    return jnp.abs(maps).mean((1, 2)) * np.float32(np.sqrt(np.pi / 2))
-
-
-def _calmed(maps: Maps) -> Maps:
-    return jnp.abs(maps) / jnp.clip(_busyness(maps), 1, _MOST_BUSYNESS)[:, None, None]
+    sizes = jnp.abs(jnp.concatenate([responses, changes]))
+    busyness = sizes.mean((1, 2)) * np.float32(np.sqrt(np.pi / 2))  # 1 for standard normal responses
+    return sizes / jnp.clip(busyness, 1, _MOST_BUSYNESS)[:, None, None], jnp.log(busyness[0] + 1e-3)
 
 
 def _expected_frame(params: Params, query: CodeQuery) -> tuple[Image, Image]:
@@ -199,7 +191,7 @@ def _anomaly_map(
 ) -> Image:
     """The local views at every pixel, and the worst forecast's error scaled to peak at its view."""
     centres, widths = (params[name][:_LOCAL, None, None] for name in ("centres", "widths"))
-    local = ((jnp.concatenate(maps) - centres) / widths).max(0)
+    local = ((maps - centres) / widths).max(0)
     level, pattern = views[_LOCAL + 1 :].reshape(2, -1)
     worst = jnp.maximum(level, pattern)
     is_blamed = (jnp.arange(len(frame.code)) == 0) == (level.max() > pattern.max())

@@ -114,7 +114,7 @@ class LaserKDE(Detector[LaserFacts]):
         "rephase": flag(None),
         "max_points": count(256, minimum=10).or_none(),
         "score": choice(*SCORES),
-        "kl_reference_first": flag(True),
+        "kl_reference_first": flag(False),
         "folds": count(10, minimum=2).or_none(),
     }
     presets: ClassVar[Mapping[str, Mapping[str, Any]]] = {
@@ -133,7 +133,6 @@ class LaserKDE(Detector[LaserFacts]):
             "folds": 32,
         }
     }
-    earlier_settings: ClassVar[Mapping[str, Any]] = {"kl_reference_first": False}
     _unpacked: Fitted | None = None
     _tracked: _Tracked | None = None
 

@@ -253,14 +253,14 @@ class NLLScore(Score):
 
 @dataclass(frozen=True)
 class KLScore(Score):
-    """KL(Q || P) or KL(P || Q): the log-likelihood distribution of Atienza et al. (2016), section 3.
+    """KL(P || Q): the log-likelihood distribution of Atienza et al. (2016), section 3.
 
     P is a KDE of the track's surprises, and Q the mean such KDE of normal tracks. A movement's score is its surprise.
     Unlike in the paper, the surprises are binned first, so that a stream needs no more memory as it goes on, and
     the last bin holds the wildest, one of which would otherwise set the bandwidth.
 
     Attributes:
-        reference_first: Whether it is KL(Q || P), as in the authors' later code. The paper does not say.
+        reference_first: Take KL(Q || P) instead, as in the authors' later code. The paper does not say.
     """
 
     reference_first: bool = False
@@ -293,7 +293,7 @@ class KLScore(Score):
 
     @override
     def verdict(self, reference: Reference, summary: Float[Array, " bins"]) -> Float[Array, ""]:
-        return jnp.asarray(self.divergence(kde.binned_density(summary), reference["reference"]))
+        return jnp.where(summary.any(), self.divergence(kde.binned_density(summary), reference["reference"]), 0)
 
     def divergence(self, density: Float[AnyArray, " places"], reference: Float[AnyArray, " places"]) -> Float[Any, ""]:
         """That between a track's density and the normal one, in this score's direction."""
