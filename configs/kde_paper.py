@@ -3,7 +3,7 @@
     python train.py --config=configs/kde_paper.py --workdir=runs/kde_paper
 
 Run time: 46 s on one core.
-Expected: AUROC 0.94 on 8 simulated videos; the 4 faulty ones raise an alarm, and so do 2 of the normal ones.
+Expected: AUROC 1.0 on 8 simulated videos; the 4 faulty ones raise an alarm, and so does 1 normal one.
 """
 
 from ml_collections import ConfigDict

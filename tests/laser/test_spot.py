@@ -104,7 +104,8 @@ def test_a_fault_shows_despite_a_frozen_camera(default, film):
     assert_routes_agree(default, videos[1])
 
 
-def test_dead_and_hot_pixels_get_one_notice_and_detection_goes_on(default, film):
+def test_dead_and_hot_pixels_get_one_notice_and_detection_goes_on(videos, film):
+    default = fad.create("kde", frame_rate=1000).fit(videos)  # with its margin: without, one in seven would alarm
     videos = [film(6).frames, film(7).frames, film(8, "noise", 3).frames, film(9).frames]
     for video in videos:
         video[:, 12, 12], video[:, 3, 28] = 0, 1023
