@@ -46,17 +46,19 @@ def stream_batches(kernel: Kernel, fetch: Fetch, length: int, size: int) -> Iter
     if jax.process_count() > 1:
         yield from itertools.chain([first], _in_turns(work, batches, devices))
     elif len(devices) > 1:  # programs that span devices must start in one order, so from one thread
-        yield from _ahead(itertools.chain([first], map(work, batches)))
+        yield from ahead(itertools.chain([first], map(work, batches)), _LANES)
     elif length <= size:
         yield first
     else:
         with ThreadPoolExecutor(_LANES) as pool:
             rest = (pool.submit(lambda at: jax.block_until_ready(work(at)), indices) for indices in batches)
-            yield from map(Future.result, _ahead(itertools.chain([pool.submit(jax.block_until_ready, first)], rest)))
+            started = itertools.chain([pool.submit(jax.block_until_ready, first)], rest)
+            yield from map(Future.result, ahead(started, _LANES))
 
 
-def _ahead(started: Iterator[Any]) -> Iterator[Any]:
-    under_way = deque(itertools.islice(started, _LANES))
+def ahead(started: Iterator[Any], count: int) -> Iterator[Any]:
+    """The same items, each once the `count` after it have been started."""
+    under_way = deque(itertools.islice(started, count))
     while under_way:
         under_way.extend(itertools.islice(started, 1))
         yield under_way.popleft()

@@ -5,39 +5,29 @@ import functools
 import logging
 import math
 import zlib
-from collections.abc import Callable, Mapping, Sequence
-from contextlib import nullcontext
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Float, Int, PRNGKeyArray, PyTree
+from jaxtyping import Float, PRNGKeyArray, PyTree
 
 from forecastad_jax.errors import TrainingError
 from forecastad_jax.training.batching import map_batches
+from forecastad_jax.training.feeding import Examples, Feeder, Order, steps_a_call
 from forecastad_jax.training.progress import progress
 from forecastad_jax.training.run import Run
 from forecastad_jax.training.sharding import Devices, across_processes
-from forecastad_jax.training.step import Loss, StepConfig, TrainState, held_out_losses, initial_state, train_step
+from forecastad_jax.training.step import Feed, Loss, StepConfig, TrainState, held_out_losses, initial_state, train_steps
+
+__all__ = ["Examples", "Schedule", "Trained", "Trainer"]
 
 log = logging.getLogger(__name__)
 
 _STEPS_BETWEEN_CHECKS = 25  # reading the loss waits for the device, so it is not read at every step
 _WARM_UP = 0.03  # share of a cosine schedule
-
-
-class Examples(NamedTuple):
-    """`length` examples; `fetch(indices)` builds a batch on the host, always the same for the same indices."""
-
-    length: int
-    fetch: Callable[[Int[np.ndarray, " batch"]], PyTree]
-
-    @classmethod
-    def of(cls, arrays: PyTree) -> "Examples":
-        """The rows of an array, or of a pytree of equally long arrays."""
-        arrays = jax.device_get(arrays)
-        return cls(len(jax.tree.leaves(arrays)[0]), lambda indices: jax.tree.map(lambda x: x[indices], arrays))
 
 
 @dataclass(frozen=True)
@@ -82,18 +72,6 @@ class Trained(NamedTuple):
     stats: PyTree
     held_out_loss: float
     history: list[tuple[float, float]]
-
-
-class _Order:
-    """An endless shuffle: a fresh permutation for each pass, addressed by step number alone."""
-
-    def __init__(self, length: int, batch_size: int, seed: list[int]) -> None:
-        self._length, self._batch_size = length, batch_size
-        self._permutation = functools.lru_cache(2)(lambda lap: np.random.default_rng([*seed, lap]).permutation(length))
-
-    def __getitem__(self, step: int) -> Int[np.ndarray, " batch"]:
-        laps, places = np.divmod(step * self._batch_size + np.arange(self._batch_size), self._length)
-        return np.concatenate([self._permutation(lap)[places[laps == lap]] for lap in range(laps[0], laps[-1] + 1)])
 
 
 class _Progress(NamedTuple):
@@ -142,10 +120,11 @@ class Trainer:
         start = fit.start(params, {} if stats is None else stats)
         with self.run.stage(start) if self.run else nullcontext(start) as stored, progress(stage, fit.total) as show:
             now = fit.resume(stored)
-            while not fit.is_finished(now):
-                now = fit.step(now)
-                if fit.is_check_due(now):
-                    now = fit.check(now, show)
+            with fit.feeding(now) as feeds:
+                while not fit.is_finished(now):
+                    now = fit.advance(now, *next(feeds))
+                    if fit.is_check_due(now):
+                        now = fit.check(now, show)
         return fit.result(now)
 
 
@@ -157,14 +136,16 @@ class _Stage:
     ) -> None:
         self._name = f"{name}, refit {trainer.attempt}" if trainer.attempt else name
         self._run, self._schedule = trainer.run, schedule
-        self._examples, self._held_out = examples, held_out
+        self._held_out = held_out
         self._epoch_steps = schedule.steps_per_epoch or math.ceil(examples.length / schedule.batch_size)
         self.total = self._epoch_steps * schedule.epochs
         self._devices, self._local = Devices.everywhere(), Devices.local()
         self._config = StepConfig(
             loss, schedule.batch_size, schedule.weight_decay, schedule.clip_norm, self._devices, schedule.muon
         )
-        self._order = _Order(examples.length, schedule.batch_size, [trainer.seed, zlib.crc32(name.encode())])
+        order = Order(examples.length, schedule.batch_size, [trainer.seed, zlib.crc32(name.encode())])
+        slots = steps_a_call(examples, schedule.batch_size, min(_STEPS_BETWEEN_CHECKS, self._epoch_steps))
+        self._feeder = Feeder(examples, order, functools.partial(schedule.rate, total=self.total), self._devices, slots)
         key = jax.random.key_data(trainer.key(name))
         self._key, self._local_key = self._devices.replicate(key), self._local.replicate(key)
 
@@ -186,13 +167,22 @@ class _Stage:
             return False
         return now.step >= self.total or _has_stalled(self._history(now)[:, 1], self._schedule)
 
-    def step(self, now: _Progress) -> _Progress:
-        """Train on the next batch, without waiting for the device."""
-        rate = self._schedule.rate(now.step, self.total)
-        number_and_rate = self._devices.replicate((np.int32(now.step), np.float32(rate)))
-        batch = self._devices.split(self._examples.fetch, self._order[now.step])
-        state = train_step(self._config, now.state, batch, self._key, *number_and_rate)
-        return now._replace(state=state, step=now.step + 1)
+    def feeding(self, now: _Progress) -> AbstractContextManager[Iterator[tuple[range, Feed]]]:
+        """The feeds from now to the last epoch's end. None reaches beyond a regular check."""
+
+        def calls(step: int) -> Iterator[range]:
+            while step < self.total:
+                to_check = min(period - step % period for period in (self._epoch_steps, _STEPS_BETWEEN_CHECKS))
+                yield (steps := range(step, step + min(self._feeder.slots, to_check)))
+                step = steps.stop
+
+        return self._feeder.feeding(calls(now.step))
+
+    def advance(self, now: _Progress, steps: range, feed: Feed) -> _Progress:
+        """Start the next steps. It waits only for those before, so that feeds do not pile up on the devices."""
+        state = train_steps(self._config, now.state, self._key, feed)
+        now.state.loss_sum.block_until_ready()
+        return now._replace(state=state, step=steps.stop)
 
     def is_check_due(self, now: _Progress) -> bool:
         """At an epoch's end, every few steps, and whenever the run wants to save or stop."""

@@ -5,15 +5,19 @@ ordinary local arrays. With one device, all of this is a plain `device_put`.
 """
 
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Int, PyTree
+
+Value = TypeVar("Value")
+
+_AXIS = "forecastad_batch"  # of the mesh; no mesh of a user's has this name
 
 
 @dataclass(frozen=True)
@@ -36,7 +40,7 @@ class Devices:
         return len(self.members)
 
     def _sharding(self, *axes: str) -> NamedSharding:
-        return NamedSharding(Mesh(np.array(self.members), ("batch",)), PartitionSpec(*axes))
+        return NamedSharding(Mesh(np.array(self.members), (_AXIS,)), PartitionSpec(*axes))
 
     def _put(self, local: Any, *axes: str) -> jax.Array:
         sharding = self._sharding(*axes)
@@ -58,17 +62,33 @@ class Devices:
             return jax.device_put(fetch(indices))
         shares = np.resize(indices, self.even(len(indices))).reshape(len(self), -1)
         own = shares[[device.process_index == jax.process_index() for device in self.members]].ravel()
-        return jax.tree.map(lambda rows: self._put(rows, "batch"), fetch(own))
+        return jax.tree.map(lambda rows: self._put(rows, _AXIS), fetch(own))
 
     def trim(self, batch: PyTree, size: int) -> PyTree:
         """Under `jit`: a `split` batch without its filling, so that no mean or batch statistic sees a row twice."""
         if len(self) == 1:
             return batch
-        return jax.tree.map(lambda rows: jax.lax.with_sharding_constraint(rows[:size], self._sharding("batch")), batch)
+        return jax.tree.map(lambda rows: jax.lax.with_sharding_constraint(rows[:size], self._sharding(_AXIS)), batch)
+
+    def sharing(self) -> AbstractContextManager[Any]:
+        """Under `jit`: around pure code that marks with `shared_out` what the devices can divide between them."""
+        return nullcontext() if len(self) == 1 else jax.sharding.use_abstract_mesh(self._sharding().mesh.abstract_mesh)
 
     def whole(self, tree: PyTree) -> PyTree:
         """Under `jit`: keep results replicated, so that they fit the next call as they are."""
         return tree if len(self) == 1 else jax.lax.with_sharding_constraint(tree, self._sharding())
+
+
+def shared_out(rows: PyTree) -> PyTree:
+    """Within `Devices.sharing`, each device goes on with its share of axis 0. Anywhere else this does nothing."""
+    if _AXIS not in jax.sharding.get_abstract_mesh().axis_names:
+        return rows
+    return jax.lax.with_sharding_constraint(rows, PartitionSpec(_AXIS))
+
+
+def by_platform(*, cpu: Value, accelerator: Value) -> Value:
+    """A CPU works best on what fits its cache, and a GPU or TPU on much at once."""
+    return cpu if jax.default_backend() == "cpu" else accelerator
 
 
 def is_writer() -> bool:

@@ -1,4 +1,4 @@
-"""The compiled parts of training: one step of the optimiser, and the loss on held-out examples."""
+"""The compiled parts of training: steps of the optimiser, and the loss on held-out examples."""
 
 import functools
 from typing import NamedTuple, Protocol
@@ -6,6 +6,7 @@ from typing import NamedTuple, Protocol
 import jax
 import jax.numpy as jnp
 import optax
+from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree, UInt32
 
 from forecastad_jax.training.sharding import Devices
@@ -34,6 +35,20 @@ class TrainState(NamedTuple):
     stats: PyTree
     optimizer: optax.OptState
     loss_sum: Float[Array, ""]
+
+
+class Feed(NamedTuple):
+    """The input of some consecutive steps, each in a slot. Slots beyond the last step are not used.
+
+    Attributes:
+        batches: Arrays of (batch, slots, ...).
+        rates: The learning rates.
+        steps: The number of the first step, and that of the step after the last.
+    """
+
+    batches: PyTree
+    rates: Float[Array, " slots"]
+    steps: Int[Array, " 2"]
 
 
 class StepConfig(NamedTuple):
@@ -88,6 +103,18 @@ def train_step(
     directions, optimizer = config.optimizer.update(gradients, state.optimizer, state.params)
     params = jax.tree.map(lambda weight, direction: weight - rate * direction, state.params, directions)
     return config.devices.whole(TrainState(params, stats, optimizer, state.loss_sum + value))
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def train_steps(config: StepConfig, state: TrainState, key: KeyData, feed: Feed) -> TrainState:
+    """`train_step` for each step of the feed, without a return to the host in between."""
+    first, end = feed.steps
+
+    def take(slot: Int[Array, ""] | int, state: TrainState) -> TrainState:
+        batch = jax.tree.map(lambda slots: slots[:, slot], feed.batches)
+        return train_step(config, state, batch, key, first + slot, feed.rates[slot])
+
+    return take(0, state) if len(feed.rates) == 1 else lax.fori_loop(0, end - first, take, state)
 
 
 @functools.partial(jax.jit, static_argnums=0)

@@ -51,7 +51,7 @@ def models():
 
 def fit(case):
     result = Fitted(case)
-    train_step, stream_batches = loop.train_step, batching.stream_batches
+    train_step, stream_batches = loop.train_steps, batching.stream_batches
 
     def spy_on_step(recipe, *arguments):
         result.kernels[recipe] = lambda *traced: train_step(recipe, *traced), arguments
@@ -66,7 +66,7 @@ def fit(case):
         return stream_batches(spied, fetch, length, size)
 
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(loop, "train_step", spy_on_step)
+        patch.setattr(loop, "train_steps", spy_on_step)
         patch.setattr(batching, "stream_batches", spy_on_batches)
         result.model = fad.create(case.detector, case.preset, **case.overrides).fit(case.train())
         result.scores = result.model.decision_function(case.normal())

@@ -36,8 +36,8 @@ def _files(workplace):
 @pytest.fixture
 def steps(monkeypatch):
     """An entry for each training step that this process takes."""
-    taken, train_step = [], loop.train_step
-    monkeypatch.setattr(loop, "train_step", lambda *arguments: taken.append(1) or train_step(*arguments))
+    taken, train_step = [], loop.train_steps
+    monkeypatch.setattr(loop, "train_steps", lambda *arguments: taken.append(1) or train_step(*arguments))
     return taken
 
 
@@ -94,7 +94,7 @@ def test_test_data_and_labels_can_follow_the_fit(steps):
 def test_metrics_do_not_outlive_their_model(monkeypatch):
     assert main(RUN) == 0
     shutil.rmtree("run/model")
-    monkeypatch.setattr(loop, "train_step", signalling(loop.train_step, 3, signal.SIGINT))
+    monkeypatch.setattr(loop, "train_steps", signalling(loop.train_steps, 3, signal.SIGINT))
     assert main(RUN) == 130 and not Path("run/metrics.json").exists()
 
 

@@ -163,7 +163,7 @@ def test_an_interrupted_run_resumes_and_pretraining_is_shared(data, tmp_path, mo
         "autoencoder": {"detector": "autoencoder", "epochs": 2, **small},
         "PaDiM": {"detector": "padim", "pretrain_epochs": 2, "channels": 4, **small},
     }
-    steps, step = [], loop.train_step
+    steps, step = [], loop.train_steps
 
     def counting(*arguments):
         steps.append(int(arguments[4]))
@@ -171,7 +171,7 @@ def test_an_interrupted_run_resumes_and_pretraining_is_shared(data, tmp_path, mo
             raise KeyboardInterrupt
         return step(*arguments)
 
-    monkeypatch.setattr(loop, "train_step", counting)
+    monkeypatch.setattr(loop, "train_steps", counting)
     experiment = {"methods": methods, "seeds": 1}
     assert [study(data, tmp_path / "out", "--config.every=3", experiment=experiment) for _ in range(2)] == [130, 0]
     assert steps == [0, 1, 2, 2, 3]

@@ -79,6 +79,6 @@ if __name__ == "__main__":
     registry._detector_class = lambda name: Regression
     if fault := os.environ.get("FAULT"):
         name, where, call = fault.split()
-        owner, attribute = {"step": (loop, "train_step"), "rename": (Path, "rename")}[where]
+        owner, attribute = {"step": (loop, "train_steps"), "rename": (Path, "rename")}[where]
         setattr(owner, attribute, signalling(getattr(owner, attribute), int(call), signal.Signals[name]))
     sys.exit((train_script.main if sys.argv[1].startswith("--") else main)(sys.argv[1:]))

@@ -24,8 +24,8 @@ STEPS = 2 * 3 * 8
 
 
 def assert_resumes(unbroken, monkeypatch, steps_left, *words):
-    steps, train_step = [], loop.train_step
-    monkeypatch.setattr(loop, "train_step", lambda *arguments: steps.append(1) or train_step(*arguments))
+    steps, train_step = [], loop.train_steps
+    monkeypatch.setattr(loop, "train_steps", lambda *arguments: steps.append(1) or train_step(*arguments))
     assert main([*TRAIN, "--resume", *words]) == 0
     jax.tree.map(np.testing.assert_array_equal, fad.load("model").params, unbroken.params)
     assert len(steps) == steps_left and not Path("model.run").exists()
@@ -33,7 +33,7 @@ def assert_resumes(unbroken, monkeypatch, steps_left, *words):
 
 def interrupt(step, *words):
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(loop, "train_step", signalling(loop.train_step, step, signal.SIGINT))
+        patch.setattr(loop, "train_steps", signalling(loop.train_steps, step, signal.SIGINT))
         assert main([*TRAIN, *words]) == 130
 
 

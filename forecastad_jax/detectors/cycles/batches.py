@@ -16,6 +16,7 @@ from forecastad_jax.detectors.cycles.splitting import Indices
 from forecastad_jax.detectors.monitoring.clock import Starts, start_before
 from forecastad_jax.training.batching import map_batches
 from forecastad_jax.training.loop import Examples
+from forecastad_jax.training.sharding import by_platform
 
 _SMALL_BATCH = 8  # so that a single cycle does not cost as much as `BATCH` do
 
@@ -44,5 +45,5 @@ def evaluate_in_batches(
     scorer: FeatureScorer, params: Params, items: Examples, pick: Callable[[Diagnosis], Any]
 ) -> Any:
     """What `pick` takes from `scorer.evaluate` of all items, as NumPy arrays. All picks share one compiled kernel."""
-    size = _SMALL_BATCH if items.length <= _SMALL_BATCH else BATCH
+    size = _SMALL_BATCH if items.length <= _SMALL_BATCH else by_platform(cpu=BATCH, accelerator=8 * BATCH)
     return map_batches(lambda batch: pick(scorer.evaluate(params, batch)), items.fetch, items.length, size)

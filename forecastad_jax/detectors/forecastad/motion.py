@@ -24,6 +24,7 @@ from forecastad_jax.detectors.parts import Part
 from forecastad_jax.nn import MotionForecaster, motion_loss
 from forecastad_jax.training.batching import map_batches
 from forecastad_jax.training.loop import Examples, Schedule, Trainer
+from forecastad_jax.training.sharding import shared_out
 
 _BLOCK, _FIRST_FORMAT_BLOCK = 0.028, 0.04  # the pooling Gaussian's sigma, as a share of the frame's size
 _AT_REST = 0.1  # pixels a frame, added to each speed, so that a change without movement counts too
@@ -75,7 +76,7 @@ class MotionScorer(FrameScorer):
         depths = jnp.minimum(places - cycle_starts, self.context)
         clips = frames[jnp.maximum(places[:, None] + jnp.arange(-self.context, 1)[None], cycle_starts[:, None])]
 
-        forecasts, errors = self.errors(params, clips, depths)
+        forecasts, errors = self.errors(params, *shared_out((clips, depths)))
         average, maps = lax.scan(_average, context.average, (errors / params["tops"][depths, None, None], depths))
         scores = jnp.log(maps.max((1, 2)) + 1e-6)
         context = MotionContext(clips[-1, 1:], jnp.minimum(depths[-1] + 1, self.context), average)

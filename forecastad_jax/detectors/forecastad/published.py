@@ -26,6 +26,7 @@ from forecastad_jax.detectors.frames.training_frames import TrainingFrames
 from forecastad_jax.detectors.parts import Part
 from forecastad_jax.nn.forecastad import SIZES
 from forecastad_jax.training.loop import Examples, Schedule, Trainer
+from forecastad_jax.training.sharding import shared_out
 
 TIME_UNITS = {"s": 1.0, "min": 60.0, "h": 3600.0}
 
@@ -78,7 +79,7 @@ class PublishedScorer(FrameScorer):
         windows = jnp.maximum(places[:, None] + back[None], cycle_starts[:, None])
         next_window = jnp.maximum(len(items) + back, cycle_starts[-1])
 
-        summaries = self._apply(params, "summarise", items, windows)
+        summaries = self._apply(params, "summarise", items, shared_out(windows))
         return items[next_window], jnp.concatenate([summaries, codes], axis=1, dtype=jnp.float32)
 
     def _apply(self, params: Params, method: str, *inputs: Any) -> Any:
@@ -111,7 +112,7 @@ class ForecastObjective:
 
 def spans(training: TrainingFrames, part: Part, context: int, span: int) -> Examples:
     """Spans of targets that cover each frame of the part once. Beyond the end of a run, targets do not count."""
-    frames = training.where(part)
+    frames, frames_at = training.where(part), training.to_train_on
     starts = frames[(frames - training.first[frames]) % span == 0]
     lasts = np.searchsorted(training.first, training.first[starts], side="right") - 1
 
@@ -119,7 +120,7 @@ def spans(training: TrainingFrames, part: Part, context: int, span: int) -> Exam
         wanted = training.contexts(starts[examples], np.arange(-context, span))
         indices = np.minimum(wanted, lasts[examples, None])
         times = training.times.take(indices)
-        return training.raw(indices), times.tau, times.delta, (wanted == indices)[:, context:]
+        return frames_at(indices), times.tau, times.delta, (wanted == indices)[:, context:]
 
     return Examples(len(starts), fetch)
 

@@ -13,7 +13,7 @@ from forecastad_jax.detectors.frames.timeline import FrameTimes
 from forecastad_jax.detectors.frames.training_frames import BATCH, TrainingFrames
 from forecastad_jax.detectors.scorer import finite_scores
 from forecastad_jax.training.batching import stream_batches
-from forecastad_jax.training.sharding import Devices
+from forecastad_jax.training.sharding import Devices, by_platform
 
 Fetch = Callable[[Int[np.ndarray, " batch"]], Real[np.ndarray, "batch height width"]]
 
@@ -25,14 +25,16 @@ def diagnose_batches(
 ) -> Iterator[tuple[np.ndarray, ...]]:
     """The named `Diagnostics` of the raw frames `fetch(indices)`, a batch at a time.
 
-    Batches are observed on all devices and ahead of time, and then judged in order.
+    Batches are observed ahead of time, and then judged in order. The devices divide the observing between them, and
+    the part of the judging that is `shared_out`.
     """
     devices, length = Devices.local(), len(times.tau)
     with_images = not set(fields) <= set(_NUMBERS)
     params, context = devices.replicate((params, scorer.initial_context(params)))
-    for indices, observed in stream_batches(functools.partial(_observe, scorer, params), fetch, length, BATCH):
+    size = by_platform(cpu=BATCH, accelerator=4 * BATCH)
+    for indices, observed in stream_batches(functools.partial(_observe, scorer, params), fetch, length, size):
         inputs = devices.replicate((context, observed, times.take(indices)))
-        context, diagnostics = _judge(scorer, with_images, params, *inputs)
+        context, diagnostics = _judge(scorer, devices, with_images, params, *inputs)
         outputs = jax.device_get([diagnostics[field] for field in fields])
         yield tuple(output[: length - indices[0]] for output in outputs)
 
@@ -52,7 +54,8 @@ def score_after(
     devices, whole, scores = Devices.local(), len(frames) // BATCH * BATCH, []
     for start, end in itertools.pairwise([*range(0, whole, BATCH), *range(whole, len(frames) + 1)]):
         context, batch, its_times = devices.replicate((context, frames[start:end], times.take(slice(start, end))))
-        context, diagnostics = _judge(scorer, False, params, context, _observe(scorer, params, batch), its_times)
+        observed = _observe(scorer, params, batch)
+        context, diagnostics = _judge(scorer, devices, False, params, context, observed, its_times)
         scores.append(diagnostics["score"])
     return context, finite_scores(np.concatenate(jax.device_get(scores)))
 
@@ -72,10 +75,18 @@ def _observe(scorer: FrameScorer, params: Params, frames: Real[Array, "frames he
     return scorer.observe(params, scorer.scaler(frames))
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
+@functools.partial(jax.jit, static_argnums=(0, 1, 2))
 def _judge(
-    scorer: FrameScorer, with_images: bool, params: Params, context: PyTree, observed: PyTree, times: FrameTimes
+    scorer: FrameScorer,
+    devices: Devices,
+    with_images: bool,
+    params: Params,
+    context: PyTree,
+    observed: PyTree,
+    times: FrameTimes,
 ) -> tuple[PyTree, dict[str, Array]]:
     """Images that are not returned are never computed."""
-    context, diagnostics = scorer.judge(params, context, observed, times)
-    return context, {name: field for name, field in diagnostics._asdict().items() if with_images or name in _NUMBERS}
+    with devices.sharing():
+        context, diagnostics = scorer.judge(params, context, observed, times)
+    wanted = {name: field for name, field in diagnostics._asdict().items() if with_images or name in _NUMBERS}
+    return devices.whole(context), wanted

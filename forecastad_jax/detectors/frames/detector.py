@@ -21,6 +21,7 @@ from forecastad_jax.detectors.frames.batches import diagnose_all, diagnose_batch
 from forecastad_jax.detectors.frames.camera import AdjustedScorer, Adjustment, Camera
 from forecastad_jax.detectors.frames.inputs import (
     ONE_FRAME,
+    device_type,
     frame_signature,
     frames_of,
     lazily,
@@ -250,8 +251,8 @@ class FrameDetector(Detector[Facts]):
         return self._diagnose(frames, times, *fields)
 
     def _diagnose(self, frames: np.ndarray, times: FrameTimes, *fields: str) -> Iterator[tuple[np.ndarray, ...]]:
-        def fetch(indices: np.ndarray) -> Float[np.ndarray, "batch height width"]:
-            return frames[indices].astype(np.float32, copy=False)
+        def fetch(indices: np.ndarray) -> Real[np.ndarray, "batch height width"]:
+            return frames[indices].astype(device_type(frames.dtype), copy=False)
 
         return diagnose_batches(self._scorer(), self._pure()[1], fetch, times, *fields)
 
@@ -293,11 +294,11 @@ class FrameDetector(Detector[Facts]):
         )
 
     @override
-    def _item(self, item: Any) -> Float[np.ndarray, "1 height width"]:
+    def _item(self, item: Any) -> Real[np.ndarray, "1 height width"]:
         frame = self._frames(recording_of(item))[:]
         if frame.dtype == np.float64:  # a finite value must not become a missing one
             frame = frame.clip(-_LARGEST, _LARGEST)
-        return frame.astype(np.float32, copy=False)
+        return frame.astype(device_type(frame.dtype), copy=False)
 
     @override
     def _step(self, state: PyTree, item: Any, time: float | None) -> tuple[PyTree, float]:

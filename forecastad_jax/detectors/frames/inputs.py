@@ -47,6 +47,12 @@ def frames_of(
     return lazily(cover, frames)
 
 
+def device_type(*stored: np.dtype) -> np.dtype:
+    """The type in which frames go to a device: as they are stored, unless that takes 64 bits."""
+    common = np.result_type(*stored)
+    return common if common.itemsize <= 4 else np.dtype(np.float32)
+
+
 def lazily(
     change: Callable[[np.ndarray], np.ndarray],
     frames: Real[np.ndarray, "frames height width"],

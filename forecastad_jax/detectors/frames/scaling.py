@@ -85,9 +85,14 @@ class FrameScaler:
         return frames.clip(self.low - _WILDEST * self.span, self.low + _WILDEST * self.span)
 
     def __call__(self, frames: Real[Array, "frames height width"]) -> Float[Array, "frames rows columns"]:
-        """Scale and resize. Wild values are limited, so that they score very high and never overflow."""
-        scaled = (self.masked(frames.astype(jnp.float32)) - self.low) / self.span
-        return resize(jnp.clip(scaled, -_WILDEST, _WILDEST), self.shape)
+        """Scale and resize. Wild values are limited, so that they score very high and never overflow.
+
+        `ShrunkFrames` come masked and resized already.
+        """
+        frames = frames.astype(jnp.float32)
+        if self.mask and frames.shape[1:] == self.mask.shape:
+            frames = self.masked(frames)
+        return resize(jnp.clip((frames - self.low) / self.span, -_WILDEST, _WILDEST), self.shape)
 
     def in_data_units(self, images: Float[np.ndarray, "*pixels"]) -> Float[np.ndarray, "*pixels"]:
         """Undo the scaling."""

@@ -1,6 +1,8 @@
 """The training frames under one index, divided between fitting, early stopping and calibration."""
 
+import contextlib
 import functools
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Self
@@ -10,9 +12,10 @@ import numpy as np
 from jaxtyping import Bool, Float, Int, Real
 
 from forecastad_jax.data.recording import Recording
-from forecastad_jax.detectors.frames.inputs import frames_of, lazily
+from forecastad_jax.detectors.frames.inputs import device_type, frames_of, lazily
 from forecastad_jax.detectors.frames.mask import PixelMask
 from forecastad_jax.detectors.frames.scaling import FrameScaler
+from forecastad_jax.detectors.frames.shrunk import Fetch, ShrunkFrames
 from forecastad_jax.detectors.frames.timeline import FrameTimes, Timeline
 from forecastad_jax.detectors.monitoring.fitting import Mask
 from forecastad_jax.detectors.parts import Part
@@ -58,6 +61,7 @@ class TrainingFrames:
         self._starts = np.cumsum([0, *map(len, recordings)])
         if len(self) < _FEWEST_FRAMES:
             raise InputError(f"Training needs at least {_FEWEST_FRAMES} frames, and got {len(self)}; give more.")
+        self._type = device_type(*(each.dtype for each in recordings))
         self.parts = np.full(len(self), Part.FIT)
         whole = self._hold_out(Part.CALIBRATE, phase=0.9)
         self._hold_out(Part.STOP, phase=0.5)
@@ -101,13 +105,22 @@ class TrainingFrames:
         """The frames of these parts."""
         return np.flatnonzero(np.isin(self.parts, parts))
 
-    def raw(self, indices: Int[np.ndarray, "*batch"]) -> Float[np.ndarray, "*batch height width"]:
-        """Frames as the camera gave them."""
+    def raw(self, indices: Int[np.ndarray, "*batch"]) -> Real[np.ndarray, "*batch height width"]:
+        """Frames as the camera gave them, in their `device_type`."""
         owners = np.searchsorted(self._starts, indices, side="right") - 1
-        frames = np.empty((*indices.shape, *self._recordings[0].shape[1:]), np.float32)
+        frames = np.empty((*indices.shape, *self._recordings[0].shape[1:]), self._type)
         for owner in np.unique(owners):
             frames[owners == owner] = self._recordings[owner][indices[owners == owner] - self._starts[owner]]
         return frames
+
+    @functools.cached_property
+    def to_train_on(self) -> Fetch:
+        """`raw`, or `ShrunkFrames` where those are the smaller and there is room for them."""
+        camera = self._recordings[0].shape[1:]
+        if np.float32().itemsize * math.prod(self.scaler.shape) < self._type.itemsize * math.prod(camera):
+            with contextlib.suppress(InputError):
+                return ShrunkFrames(self.raw, len(self), camera, self.scaler)
+        return self.raw
 
     def scaled(self, indices: Int[np.ndarray, " frames"]) -> Float[np.ndarray, "frames rows columns"]:
         """Frames as the model sees them."""
@@ -123,9 +136,9 @@ class TrainingFrames:
         return frames[(starts[:, None] + np.arange(run)).ravel()]
 
     def examples(self, part: Part) -> Examples:
-        """The part's raw frames, one an example."""
-        indices = self.where(part)
-        return Examples(len(indices), lambda at: self.raw(indices[at]))
+        """The part's frames `to_train_on`, one an example."""
+        indices, fetch = self.where(part), self.to_train_on
+        return Examples(len(indices), lambda at: fetch(indices[at]))
 
     def contexts(self, targets: Int[np.ndarray, " batch"], offsets: Int[np.ndarray, " steps"]) -> np.ndarray:
         """The frames at `offsets` from each target; those before the target's run become the run's first."""

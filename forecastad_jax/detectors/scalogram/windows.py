@@ -10,11 +10,10 @@ from jaxtyping import Array, Bool, Float, Int, Real
 from forecastad_jax.detectors.monitoring.clock import Starts
 from forecastad_jax.detectors.parts import Parts
 from forecastad_jax.errors import InputError
+from forecastad_jax.training.sharding import by_platform
 
 AnyArray: TypeAlias = Array | np.ndarray
 """For a function that serves both the host, in NumPy, and traced code. It answers in the kind that it is given."""
-
-_VALUES_AT_ONCE = 2**16
 
 
 class Windows:
@@ -86,7 +85,8 @@ def stride_for(size: int, overlap: int) -> int:
 
 def batch_size(most: int, channels: int, size: int) -> int:
     """How many windows to transform at once, so that long windows and many channels take no more memory."""
-    return max(1, min(most, _VALUES_AT_ONCE // (channels * size)))
+    values = by_platform(cpu=2**16, accelerator=2**22)
+    return max(1, min(most, values // (channels * size)))
 
 
 def window_rows(ends: Int[AnyArray, " batch"], seen: Int[AnyArray, " batch"], size: int) -> Int[AnyArray, "batch size"]:
