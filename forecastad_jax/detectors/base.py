@@ -66,12 +66,10 @@ class Detector(Method[Facts], Estimator):
 
     def __init__(self, preset: str | None = None, seed: int = 0, **overrides: Any) -> None:
         self.preset = "default" if preset is None else preset
-        presets = {"default": {}, **self.presets}
-        if self.preset not in presets:
-            raise unknown(f"{self.name} preset", preset, presets)
+        if self.preset not in (names := ["default", *self.presets]):
+            raise unknown(f"{self.name} preset", preset, names)
         self.seed: int = build_config({"seed": count(0, minimum=0)}, {"seed": seed}).seed
-        as_published = {"set_aside": False} if self.preset == "paper" else {}
-        self.config = build_config(self._all_settings(), {**as_published, **presets[self.preset], **overrides})
+        self.config = build_config(self._all_settings(), {**self._preset_values, **overrides})
         super().__init__()
         self._calibration: Calibration | None = None
         self._trained_on: list[int] = []
@@ -83,6 +81,19 @@ class Detector(Method[Facts], Estimator):
     @classmethod
     def _all_settings(cls) -> dict[str, Setting]:
         return policy.SETTINGS | dict(cls.settings)
+
+    @property
+    def _preset_values(self) -> dict[str, Any]:
+        as_published = {"set_aside": False} if self.preset == "paper" else {}
+        return {**as_published, **self.presets.get(self.preset, {})}
+
+    def _warn_of_ignored_settings(self) -> None:
+        """Of those that were changed: a config file may list every setting, and a stored model gets earlier ones."""
+        config, usual = self.config.to_dict(), build_config(self._all_settings(), self._preset_values)
+        for cause, names in self._ignored_settings(config).items():
+            for name in names:
+                if config[name] not in (usual[name], self.earlier_settings.get(name, usual[name])):
+                    log.warning("Warning: the setting %s has no effect with %s=%r.", name, cause, config[cause])
 
     def pure(self) -> tuple[Scorer, PyTree]:
         """The score as pure functions, and the arrays that they take: `scorer.score(params, values)`."""
@@ -120,6 +131,7 @@ class Detector(Method[Facts], Estimator):
         if resume and run_dir is None:
             raise InputError("There is nothing to resume without a `run_dir`; give the folder of the earlier run.")
         interval = build_config({"checkpoint_every": number(0.0)}, {"checkpoint_every": checkpoint_every})
+        self._warn_of_ignored_settings()
         return self._fit_with(Trainer, data, run_dir, resume, interval.checkpoint_every)
 
     def _fit_with(

@@ -1,7 +1,7 @@
 """What a detector's class writes: the hooks through which the `Detector` shell fits, scores and streams."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any, ClassVar, Generic, TypeVar
 
 import jax
@@ -80,6 +80,10 @@ class Method(ABC, Generic[Facts]):
         if self.facts_type is dict:
             self.facts = _layout_of(recordings[0]) | self.facts
         return held_out._replace(scores=finite_scores(held_out.scores))
+
+    def _ignored_settings(self, config: Mapping[str, Any]) -> Mapping[str, Iterable[str]]:
+        """The settings that have no effect, under the name of the setting whose value makes it so."""
+        return {}
 
     def _scorer(self) -> Scorer:
         """The definition of the score, from `config` and `facts`."""

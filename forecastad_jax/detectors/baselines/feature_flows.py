@@ -19,11 +19,11 @@ from forecastad_jax.detectors import config
 from forecastad_jax.detectors.baselines.extractors import find_extractor
 from forecastad_jax.detectors.baselines.features import (
     FEATURE_SETTINGS,
+    FeatureDetector,
     FeatureScorer,
     extractor_weights,
     feature_batches,
 )
-from forecastad_jax.detectors.frames.detector import FrameDetector
 from forecastad_jax.detectors.frames.maps import enlarge
 from forecastad_jax.detectors.frames.scorer import Frames, Params, Scores
 from forecastad_jax.detectors.frames.settings import PAPER_NETWORK, network_settings
@@ -73,10 +73,9 @@ class _FlowObjective:
         return self.loss(self.scorer.to_noise(stats | {"flows": params}, self.scorer.scaler(batch))), stats
 
 
-class _FeatureFlowDetector(FrameDetector):
+class _FeatureFlowDetector(FeatureDetector):
     """Frames with a patch of unlikely features score high."""
 
-    square_frames = True
     settings: ClassVar[Mapping[str, config.Setting]] = {
         **network_settings(),
         **FEATURE_SETTINGS,

@@ -1,8 +1,8 @@
 """What the feature methods share: the fixed feature maps whose patches they score."""
 
 import functools
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, fields
 from typing import Any
 
 import jax
@@ -22,6 +22,7 @@ from forecastad_jax.detectors.baselines.extractors import (
     find_extractor,
 )
 from forecastad_jax.detectors.baselines.imagenet import imagenet_weights
+from forecastad_jax.detectors.frames.detector import FrameDetector
 from forecastad_jax.detectors.frames.maps import enlarge
 from forecastad_jax.detectors.frames.pretraining import pretrain_encoder
 from forecastad_jax.detectors.frames.scaling import FrameScaler
@@ -32,7 +33,7 @@ from forecastad_jax.detectors.frames.training_frames import BATCH, TrainingFrame
 from forecastad_jax.errors import InputError
 from forecastad_jax.nn.efficientnet import efficientnet_features
 from forecastad_jax.training.batching import stream_batches
-from forecastad_jax.training.loop import Trainer
+from forecastad_jax.training.loop import Schedule, Trainer
 
 FEATURE_SETTINGS = {
     "extractor": config.Setting(
@@ -61,6 +62,17 @@ class FeatureScorer(FrameScorer):
     @override
     def cause(self, statistics: Float[np.ndarray, " statistics"]) -> str:
         return "The frame's features are unlike normal ones"
+
+
+class FeatureDetector(FrameDetector):
+    """A detector with the `FEATURE_SETTINGS`. One without `epochs` trains nothing but the encoder."""
+
+    square_frames = True
+
+    @override
+    def _ignored_settings(self, config: Mapping[str, Any]) -> dict[str, Iterable[str]]:
+        of_training = [] if "epochs" in config else [field.name for field in fields(Schedule) if field.name in config]
+        return {"extractor": [] if config["extractor"] == ENCODER else ["pretrain_epochs", "latent_size", *of_training]}
 
 
 def extractor_weights(training: TrainingFrames, config: ConfigDict, trainer: Trainer) -> PyTree:

@@ -13,12 +13,12 @@ from forecastad_jax.detectors import config
 from forecastad_jax.detectors.baselines.extractors import find_extractor
 from forecastad_jax.detectors.baselines.features import (
     FEATURE_SETTINGS,
+    FeatureDetector,
     FeatureScorer,
     extractor_weights,
     feature_batches,
     join,
 )
-from forecastad_jax.detectors.frames.detector import FrameDetector
 from forecastad_jax.detectors.frames.maps import enlarge, smooth
 from forecastad_jax.detectors.frames.scorer import Frames, Params, Scores
 from forecastad_jax.detectors.frames.settings import PAPER_NETWORK, network_settings
@@ -41,11 +41,10 @@ class PaDiMScorer(FeatureScorer):
         return smooth(enlarge(distances, self.scaler.shape)).max((1, 2)), distances
 
 
-class PaDiM(FrameDetector):
+class PaDiM(FeatureDetector):
     """Frames with a patch that is unusual for its place score high."""
 
     name = "padim"
-    square_frames = True
     settings: ClassVar[Mapping[str, config.Setting]] = {
         **network_settings("epochs", "batch_size"),
         **FEATURE_SETTINGS,

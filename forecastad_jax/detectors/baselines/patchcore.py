@@ -20,12 +20,12 @@ from forecastad_jax.detectors import config
 from forecastad_jax.detectors.baselines.extractors import find_extractor
 from forecastad_jax.detectors.baselines.features import (
     FEATURE_SETTINGS,
+    FeatureDetector,
     FeatureScorer,
     extractor_weights,
     feature_batches,
     join,
 )
-from forecastad_jax.detectors.frames.detector import FrameDetector
 from forecastad_jax.detectors.frames.scorer import Frames, Params, Scores
 from forecastad_jax.detectors.frames.settings import PAPER_NETWORK, network_settings
 from forecastad_jax.detectors.frames.single_frames import with_references
@@ -96,11 +96,10 @@ class PatchCoreScorer(FeatureScorer):
         return scores, patch_distances.reshape(grid.shape[:-1])
 
 
-class PatchCore(FrameDetector):
+class PatchCore(FeatureDetector):
     """Frames with a patch that is unlike any normal one score high."""
 
     name = "patchcore"
-    square_frames = True
     settings: ClassVar[Mapping[str, config.Setting]] = {
         **network_settings("epochs", "batch_size"),
         **FEATURE_SETTINGS,

@@ -11,8 +11,12 @@ from typing_extensions import override
 
 from forecastad_jax.detectors import config
 from forecastad_jax.detectors.baselines.extractors import FeatureMap, find_extractor
-from forecastad_jax.detectors.baselines.features import FEATURE_SETTINGS, FeatureScorer, extractor_weights
-from forecastad_jax.detectors.frames.detector import FrameDetector
+from forecastad_jax.detectors.baselines.features import (
+    FEATURE_SETTINGS,
+    FeatureDetector,
+    FeatureScorer,
+    extractor_weights,
+)
 from forecastad_jax.detectors.frames.maps import enlarge, smooth
 from forecastad_jax.detectors.frames.scorer import Frames, Params, Scores
 from forecastad_jax.detectors.frames.settings import PAPER_NETWORK, network_settings
@@ -53,11 +57,10 @@ class _Objective:
         return distillation_loss(*self.scorer.both_maps(stats | {"student": params}, self.scorer.scaler(batch))), stats
 
 
-class ReverseDistillation(FrameDetector):
+class ReverseDistillation(FeatureDetector):
     """Frames with features that the student cannot draw score high."""
 
     name = "reverse_distillation"
-    square_frames = True
     settings: ClassVar[Mapping[str, config.Setting]] = {
         **network_settings(),
         **FEATURE_SETTINGS,

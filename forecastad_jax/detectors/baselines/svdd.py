@@ -4,7 +4,7 @@ The soft boundary's radius is the quantile of each batch's distances, from the f
 """
 
 import functools
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
@@ -92,6 +92,10 @@ class DeepSVDD(FrameDetector):
     presets: ClassVar[Mapping[str, Mapping[str, Any]]] = {
         "paper": PAPER_NETWORK | {"pretrain_epochs": 30, "epochs": 100}
     }
+
+    @override
+    def _ignored_settings(self, config: Mapping[str, Any]) -> dict[str, Iterable[str]]:
+        return {"objective": ["nu"] if config["objective"] == "one_class" else []}
 
     @override
     def _scorer(self) -> SVDDScorer:

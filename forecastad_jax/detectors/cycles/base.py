@@ -2,7 +2,7 @@
 
 import os
 from abc import abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 from typing import Any, TypeVar
 
@@ -49,6 +49,14 @@ class CycleDetector(ClockedDetector[Facts]):
     @abstractmethod
     def _judge(self) -> Judge:
         """What scores the features, from `config` and `facts`."""
+
+    @override
+    def _ignored_settings(self, config: Mapping[str, Any]) -> dict[str, Iterable[str]]:
+        has_start = config.get("gaussian_start", True)
+        return {
+            "crop": () if config["crop"] else ("crop_at",),
+            "gaussian_start": () if has_start else ("max_regimes", "convolution_units", "distance"),
+        }
 
     @override
     def read(self, data: Data, **options: Any) -> list[Recording]:

@@ -1,6 +1,6 @@
 """The `forecastad` detector: its settings, and the scorers that its presets choose between."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any, ClassVar, NamedTuple
 
 import jax
@@ -27,6 +27,15 @@ _FITS: dict[str, Callable[..., Params]] = {
     "density": density.fit,
 }
 _WITH_LSTM = ("published", "density")
+_OF_LSTM = ("lstm_layers", "span", "time_unit", "authors_shapes", "pretrain_epochs")
+_OF_GLOW = ("flow_blocks", "flow_steps", "flow_width")
+_OF_DENSITY = ("bijection", "density_score", *_OF_GLOW)
+_IGNORED_BY = {
+    "probabilistic": ("context", "dtype", *_OF_LSTM, *_OF_DENSITY),
+    "published": ("learned_view", *_OF_DENSITY),
+    "motion": ("learned_view", "latent_size", "use_tau", "use_delta", *_OF_LSTM, *_OF_DENSITY),
+    "density": ("learned_view",),
+}
 _AS_PUBLISHED = {"latent_size": 128, "span": 1, "epochs": 100, "steps_per_epoch": None, "learning_rate_decay": "none"}
 
 
@@ -123,6 +132,11 @@ class ForecastADDetector(FrameDetector):
 
     def _conditions(self, data: Data) -> Iterator[Float[np.ndarray, "batch latent"]]:
         return (batch for each in self.read(data) for (batch,) in self._diagnostics(each, "statistics"))
+
+    @override
+    def _ignored_settings(self, config: Mapping[str, Any]) -> dict[str, Iterable[str]]:
+        has_own_flow = config["forecaster"] == "density" and config["bijection"]
+        return {"forecaster": _IGNORED_BY[config["forecaster"]], "bijection": _OF_GLOW if has_own_flow else ()}
 
     @override
     def _scorer(self) -> FrameScorer:

@@ -1,7 +1,7 @@
 """The `kde` detector."""
 
 import logging
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
 
@@ -135,6 +135,11 @@ class LaserKDE(Detector[LaserFacts]):
     }
     _unpacked: Fitted | None = None
     _tracked: _Tracked | None = None
+
+    @override
+    def _ignored_settings(self, config: Mapping[str, Any]) -> dict[str, Iterable[str]]:
+        needs = {"kl_reference_first": "kl", "heat_and_size": "local"}
+        return {"score": [name for name, score in needs.items() if config["score"] != score]}
 
     @override
     def read(self, data: Data, **options: Any) -> list[Recording]:
