@@ -5,6 +5,7 @@ import io
 import re
 from pathlib import Path
 
+import pandas as pd
 import pytest
 
 from benchmarks import results_page
@@ -39,6 +40,20 @@ def test_links_and_commands_exist(page):
         with pytest.raises(SystemExit), contextlib.redirect_stdout(usage := io.StringIO()):
             main([command, "--help"])
         assert usage.getvalue() and all(flag in usage.getvalue() for flag in re.findall(r"--[a-z-]+", flags)), flags
+
+
+def test_the_plants_first_weeks_go_as_the_page_says(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    page = ROOT / "docs" / "plant.md"
+    exec(*examples(page), {})
+    for command in re.findall(r"^forecastad (.*)", page.read_text(encoding="utf-8"), re.MULTILINE):
+        assert main(command.split()) == 0
+    second, third = (pd.read_csv(f"week{number}.csv") for number in (2, 3))
+    assert (second["status"][-2000:] == "drift").mean() > 0.97 and "flow" in second["reason"].iloc[-1]
+    assert second["is_anomaly"][-2000:].all()
+    assert set(third.loc[third["time"] < "2025-03-21T09", "status"]) == {"normal"}
+    jump = third[third["time"].str.startswith("2025-03-21T09:1")]
+    assert set(jump["status"]) == {"fault"} and "pressure" in jump["reason"].iloc[0]
 
 
 def test_the_results_page_is_current():
