@@ -35,7 +35,9 @@ class CausalConvolution(nn.Module):
         """Row `i` depends on `x[:i]` and the condition. The coordinates are ordered by time, and then by channel."""
         dense, width = functools.partial(nn.Dense, precision=jax.lax.Precision.HIGHEST), self.hidden[0]
         by_channel = self.param("channels", nn.initializers.zeros, (self.channels, width), jnp.float32)
-        state = dense(width, use_bias=False)(self._context(x)) + by_channel[np.arange(len(x)) % self.channels]
+        # Without the barrier, a CPU takes four times as long over the first tanh under a second `vmap`.
+        by_coordinate = jax.lax.optimization_barrier(by_channel[np.arange(len(x)) % self.channels])
+        state = dense(width, use_bias=False)(self._context(x)) + by_coordinate
         if condition is not None:
             state += dense(width, use_bias=False, kernel_init=nn.initializers.zeros)(condition[None])
         for width in self.hidden[1:]:
@@ -54,21 +56,29 @@ def _look_back(
     signals: Float[Array, "dimension 2"], spans: tuple[int, ...], stride: int
 ) -> Float[Array, "dimension seen"]:
     """The last few values and loudnesses, `stride` apart, and the mean loudness over each span; 0 before the start."""
-    reach = max(_LAGS, *spans)
-    lags = np.arange(reach, 0, -1)
-    picks = [lags == lag for lag in range(1, _LAGS + 1)]
-    means = [(lags <= span) / span for span in spans]
-    filters = np.zeros((reach, 2, 2 * _LAGS + len(spans)), np.float32)
-    filters[:, 0, :_LAGS], filters[:, 1, _LAGS:] = np.transpose(picks), np.transpose(picks + means)
-    return jax.lax.conv_general_dilated(
-        signals[None],
-        jnp.asarray(filters),
-        window_strides=(1,),
-        padding=[(reach * stride, 0)],
-        rhs_dilation=(stride,),
-        dimension_numbers=("NWC", "WIO", "NWC"),
-        precision=jax.lax.Precision.HIGHEST,
-    )[0, : len(signals)]
+    recent = [_delayed(signal, lag * stride) for signal in signals.T for lag in range(1, _LAGS + 1)]
+    sums = _trailing_sums(_delayed(signals[:, 1], stride), spans, stride)
+    return jnp.stack([*recent, *(total / span for total, span in zip(sums, spans, strict=True))], axis=1)
+
+
+def _trailing_sums(x: Vector, spans: tuple[int, ...], stride: int) -> list[Vector]:
+    """For each span, the sum of so many values up to each one, put together from sums of 1, 2, 4, ... values.
+
+    A convolution does the same, and takes a CPU ten times as long.
+    """
+    blocks = [x]
+    for power in range(max(spans).bit_length() - 1):
+        blocks.append(blocks[-1] + _delayed(blocks[-1], stride << power))
+
+    def total(span: int) -> Vector:
+        powers = [power for power in range(len(blocks)) if span >> power & 1]
+        return functools.reduce(jnp.add, [_delayed(blocks[power], span % (1 << power) * stride) for power in powers])
+
+    return list(map(total, spans))
+
+
+def _delayed(x: Vector, lag: int) -> Vector:
+    return jnp.pad(x, (lag, 0))[: len(x)]
 
 
 class MaskedConvolution(MaskedAffine):

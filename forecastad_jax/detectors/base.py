@@ -27,7 +27,7 @@ from forecastad_jax.detectors.monitoring.history import History
 from forecastad_jax.detectors.monitoring.layout import Observation
 from forecastad_jax.detectors.monitoring.normality import Normality
 from forecastad_jax.detectors.parts import HeldOut
-from forecastad_jax.detectors.scorer import Scorer, finite_scores
+from forecastad_jax.detectors.scorer import WORST_SCORE, Scorer, finite_scores
 from forecastad_jax.errors import InputError, unknown
 from forecastad_jax.evaluation.calibration import Calibration, calibrate
 from forecastad_jax.evaluation.events import GAP
@@ -320,7 +320,7 @@ class Detector(Method[Facts], Estimator):
         if self._normality.accepted:
             return self._seen_step(state, item, time)[:2]
         state, score = self._step(state, item, one_time(time))
-        return state, self._result(float(finite_scores(score)))
+        return state, self._result(float(score) if abs(score) < WORST_SCORE else WORST_SCORE)
 
     def _seen_step(self, state: Any, item: Any, time: Any) -> tuple[Any, Any, Observation]:
         """`step`, and what the monitor sees of the item."""

@@ -19,6 +19,7 @@ from forecastad_jax.detectors.parts import HeldOut
 from forecastad_jax.detectors.pooling import Pooled, pooled
 from forecastad_jax.detectors.precise import precise
 from forecastad_jax.detectors.scorer import Scorer, finite_scores
+from forecastad_jax.detectors.stepper import Stepper
 from forecastad_jax.errors import InputError
 from forecastad_jax.evaluation.evidence import Evidence
 from forecastad_jax.training.loop import Trainer
@@ -27,7 +28,6 @@ from forecastad_jax.training.sharding import Devices
 Facts = TypeVar("Facts")
 
 _jitted_score = jax.jit(lambda scorer, *arguments: scorer.score(*arguments), static_argnums=0)
-_jitted_step = jax.jit(lambda scorer, *arguments: scorer.step(*arguments), static_argnums=0)
 
 
 class Method(ABC, Generic[Facts]):
@@ -54,6 +54,7 @@ class Method(ABC, Generic[Facts]):
         # Each cache holds what it was made from, then what was made.
         self._typed_facts: tuple[Any, Any] = None, None
         self._device_params: tuple[Any, PyTree] = None, None
+        self._stepper: tuple[Any, Stepper] | None = None
 
     @property
     @abstractmethod
@@ -129,13 +130,15 @@ class Method(ABC, Generic[Facts]):
         if type(self)._scorer is Method._scorer:
             return ()
         scorer, params = self._pure()
+        if self._stepper and self._stepper[1].program.scorer != scorer:  # a setting has been changed
+            self._stepper = None
         return Devices.local().replicate(scorer.init(params))
 
     def _step(self, state: PyTree, item: Any, time: float | None) -> tuple[PyTree, float]:
         """`scorer.step` of a checked item."""
-        scorer, params = self._pure()
-        state, score = _jitted_step(scorer, params, state, self._item(item), None if time is None else precise(time))
-        return state, float(score)
+        if self._stepper is None or self._stepper[0] is not self.params:
+            self._stepper = self.params, Stepper.of(*self._pure())
+        return self._stepper[1](state, self._item(item), None if time is None else precise(time))
 
     def _profile_layout(self) -> ProfileLayout:
         """What the monitor needs to know of the items."""

@@ -17,7 +17,7 @@ from forecastad_jax.data.notes import log_notes
 from forecastad_jax.data.options import ReadOptions
 from forecastad_jax.data.reading import Data
 from forecastad_jax.data.recording import Recording
-from forecastad_jax.detectors.clocked import ClockedDetector
+from forecastad_jax.detectors.clocked import ClockedDetector, plain_row
 from forecastad_jax.detectors.config import build_config
 from forecastad_jax.detectors.cycles import batches, layouts
 from forecastad_jax.detectors.cycles.evidence import describe, profile_layout
@@ -119,6 +119,8 @@ class CycleDetector(ClockedDetector[Facts]):
     def _item(self, item: Any) -> PyTree:
         """A step of a series; or a cycle as a `Batch` of one, so that a new length needs no new compilation."""
         facts = self._facts
+        if facts.window and (plain := plain_row(item, facts.preprocessing.channels)):
+            return plain
         given = Recording(np.atleast_1d(item), source="The item")
         recording = Recording(given.values[None], source=given.source) if facts.window else given
         cycles = layouts.as_cycles(recording, is_one=True)

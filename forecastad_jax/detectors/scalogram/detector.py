@@ -15,7 +15,7 @@ from forecastad_jax.data.channels import match_channels
 from forecastad_jax.data.checks import check_units, require_finite, summarise
 from forecastad_jax.data.reading import Data
 from forecastad_jax.data.recording import Recording
-from forecastad_jax.detectors.clocked import ClockedDetector, divide_at_gaps
+from forecastad_jax.detectors.clocked import ClockedDetector, divide_at_gaps, plain_row
 from forecastad_jax.detectors.config import (
     Setting,
     choice,
@@ -282,6 +282,8 @@ class Scalogram(ClockedDetector[ScalogramFacts]):
     @override
     def _item(self, item: Any) -> Precise:
         """One time step from a number, or from a sequence of them."""
+        if plain := plain_row(item, *self._facts.item_shape):
+            return plain
         try:
             row = np.ma.filled(np.ma.asarray(item, np.float64), np.nan)
         except (TypeError, ValueError) as error:
