@@ -11,7 +11,7 @@ import pytest
 import forecastad_jax as fad
 from forecastad_jax.detectors.frames import shrunk
 from forecastad_jax.detectors.frames.mask import PixelMask
-from forecastad_jax.detectors.frames.scaling import FrameScaler
+from forecastad_jax.detectors.frames.scaling import FrameScaler, resize, resize_on_host
 from forecastad_jax.detectors.frames.timeline import Timeline
 from forecastad_jax.detectors.frames.training_frames import TrainingFrames
 from forecastad_jax.detectors.parts import Part
@@ -43,6 +43,14 @@ def test_the_scaler_makes_the_same_of_shrunk_frames(mask):
     small, scale = training.to_train_on(CHOSEN), jax.jit(jax.vmap(training.scaler))
     assert small.shape == (*CHOSEN.shape, 16, 24)
     np.testing.assert_allclose(scale(small), scale(FRAMES[CHOSEN]), atol=2e-5)
+
+
+@pytest.mark.parametrize(("camera", "shape"), [((240, 320), (69, 92)), ((256, 20), (64, 64)), ((201, 9), (200, 9))])
+def test_a_cpu_shrinks_tall_frames_as_the_plain_products_do(camera, shape):
+    frames = np.random.default_rng(0).random((2, *camera), np.float32)
+    np.testing.assert_allclose(
+        jax.jit(resize, static_argnums=1)(frames, shape), resize_on_host(frames, shape), atol=1e-5
+    )
 
 
 def test_each_frame_is_read_once():

@@ -55,8 +55,9 @@ def _filter_bank(shape: tuple[int, ...]) -> list[tuple[np.ndarray, np.ndarray]]:
 def _split(params: Params, frames: Float[Array, "frames rows columns"]) -> tuple[Array, Array]:
     """The frames' codes, and the filter responses of the remainder."""
     centred = frames - params["mean"][None]
-    weights = jnp.einsum("frc,krc->fk", centred, params["basis"], precision="highest")
-    remainder = centred - jnp.einsum("fk,krc->frc", weights, params["basis"], precision="highest")
+    basis, rows = (images.reshape(images.shape[0], -1) for images in (params["basis"], centred))
+    weights = jnp.matmul(basis, rows.T, precision="highest").T  # the other way round, XLA copies the basis each call
+    remainder = centred - jnp.matmul(weights, basis, precision="highest").reshape(centred.shape)
     responses = [filters.apply(*pair, remainder) for pair in _filter_bank(frames.shape[1:])]
     return weights / params["scales"][None], jnp.stack(responses, axis=1)
 

@@ -131,8 +131,8 @@ def _with_frame(trusted: TrustedFrames, frame: Appearance) -> TrustedFrames:
 def _diagnose_frame(params: Params, trusted: TrustedFrames, frame: Appearance, time: FrameTimes) -> Diagnostics:
     queries = _queries(params, trusted, time)
     forecasts = jax.vmap(lambda query: dynamics.forecast(params["dynamics"], query, frame.code[0]))(queries)
-    maps, texture = _local_maps(params["persistence"], frame.responses, trusted.responses, trusted.ages[0])
-    views = jnp.concatenate([maps.max((1, 2)), texture[None], *_code_views(forecasts, frame.code)])
+    maps, peaks, texture = _local_maps(params["persistence"], frame.responses, trusted.responses, trusted.ages[0])
+    views = jnp.concatenate([peaks, texture[None], *_code_views(forecasts, frame.code)])
     views = (views - params["centres"]) / params["widths"]
     expected, spread = _expected_frame(params, jax.tree.map(lambda field: field[0], queries))
     return Diagnostics(views.max(), views, expected, spread, _anomaly_map(params, frame, forecasts, maps, views))
@@ -161,8 +161,8 @@ def _local_maps(
     responses: Float[Array, "filters rows columns"],
     earlier: Float[Array, "filters rows columns"],
     age: Float[Array, ""],
-) -> tuple[LocalMaps, Float[Array, ""]]:
-    """The sizes of the responses r and of their changes, and the texture: the log of the finest one's mean size.
+) -> tuple[LocalMaps, Float[Array, " local_views"], Float[Array, ""]]:
+    """The sizes of the responses r and of their changes; their peaks; and the texture, log mean |r| of the finest.
 
     A change is (r - k earlier) / sqrt(1 - k^2), where k is the normal correlation at this age. Each map is divided by
     its own mean size where the whole frame is busier than normal.
@@ -170,9 +170,23 @@ def _local_maps(
     lags = np.log([*LAGS, OLDEST], dtype=np.float32)
     kept = jax.vmap(lambda known: jnp.interp(jnp.log(age + 1e-6), lags, jnp.append(known, 0.0)), 1)(persistence)
     changes = (responses - kept[:, None, None] * earlier) * lax.rsqrt(1 - kept**2)[:, None, None]
-    sizes = jnp.abs(jnp.concatenate([responses, changes]))
-    busyness = sizes.mean((1, 2)) * np.float32(np.sqrt(np.pi / 2))  # 1 for standard normal responses
-    return sizes / jnp.clip(busyness, 1, _MOST_BUSYNESS)[:, None, None], jnp.log(busyness[0] + 1e-3)
+    halves = [jnp.abs(responses), jnp.abs(changes)]  # joining them is slow, and a score does without
+    means, peaks = jnp.concatenate([half.mean((1, 2)) for half in halves]), jnp.concatenate([*map(_peaks, halves)])
+    busyness = means * np.float32(np.sqrt(np.pi / 2))  # 1 for standard normal responses
+    divisors = jnp.clip(busyness, 1, _MOST_BUSYNESS)
+    return jnp.concatenate(halves) / divisors[:, None, None], peaks / divisors, jnp.log(busyness[0] + 1e-3)
+
+
+@jax.custom_jvp
+def _peaks(maps: Float[Array, "maps rows columns"]) -> Float[Array, " maps"]:
+    """Each map's maximum. JAX's own derivative looks for that value again, and is NaN if XLA has rounded it anew."""
+    return maps.max((1, 2))
+
+
+@_peaks.defjvp
+def _peaks_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    maps, changes = (part[0].reshape(len(part[0]), -1) for part in (primals, tangents))
+    return _peaks(*primals), jnp.take_along_axis(changes, maps.argmax(1, keepdims=True), axis=1)[:, 0]
 
 
 def _expected_frame(params: Params, query: CodeQuery) -> tuple[Image, Image]:

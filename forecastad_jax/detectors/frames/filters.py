@@ -1,5 +1,7 @@
 """Separable image filters as pairs of small matrices."""
 
+import math
+
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -18,6 +20,9 @@ def apply(
     images: Float[Array, "*batch height width"],
 ) -> Float[Array, "*batch rows columns"]:
     """Filter along both axes."""
+    if math.prod(images.shape[:-2]) == 1:  # as in a stream; this order needs no transposed copy then
+        along_rows = jnp.dot(images, across.T, precision="highest")
+        return jnp.einsum("rh,...hc->...rc", down, along_rows, precision="highest")
     return jnp.einsum("rh,...hw,cw->...rc", down, images, across, precision="highest")
 
 
