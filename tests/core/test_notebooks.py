@@ -11,7 +11,7 @@ from PIL import Image
 
 from notebooks.run import FOLDER, execute
 
-FIGURES = {"new_flow": 2, "swap_and_differentiate": 2, "tour": 5}
+FIGURES = {"new_flow": 3, "swap_and_differentiate": 2, "tour": 5}
 
 
 def read(name):

@@ -31,6 +31,11 @@ def test_the_notebook_trains_a_flow_that_rivals_maf(notebook):
     np.testing.assert_array_equal(*scores)
 
 
+def test_the_notebooks_density_of_images_finds_the_streak(notebook):
+    assert notebook["frame_scores"][-1] > notebook["frame_scores"][20:-1].max()
+    assert notebook["maps"][-1].sum(0).argmax() in (20, 21)
+
+
 def test_loading_needs_the_same_definition(notebook, tmp_path):
     class Changed(notebook["Echo"]):
         def log_scale(self, length):
