@@ -100,8 +100,11 @@ def store(path: Path, command: str, tables: Sequence[Table]) -> None:
 
 
 def publish(name: str, tables: Sequence[Table], command: str | None = None) -> None:
-    """Print the tables, and store them as `results/NAME.json`. The command is by default this process's own."""
+    """Print the tables, and store them as `results/NAME.json`. The command is by default this process's own.
+
+    A name that begins with `full/` stays off the results page.
+    """
     command = command or " ".join(["python -m", f"benchmarks.{Path(sys.argv[0]).stem}", *sys.argv[1:]])
-    RESULTS.mkdir(exist_ok=True)
-    store(RESULTS / f"{name}.json", command, tables)
+    (path := RESULTS / f"{name}.json").parent.mkdir(parents=True, exist_ok=True)
+    store(path, command, tables)
     show(tables)

@@ -2,7 +2,8 @@
 
     forecastad study configs/comparison.py DATA --labels labels.csv --out study
 
-It trains at 256 x 256, which is work for an accelerator. The three external rows fill once anomalib's scores are there.
+It trains at 256 x 256, which is work for an accelerator. The paper's feature methods use ImageNet networks: install the
+`imagenet` extra, and add --config.extractor=imagenet.
 """
 
 from ml_collections import ConfigDict
@@ -21,9 +22,9 @@ def get_config() -> ConfigDict:
         "FastFlow": {"detector": "fastflow", "preset": "paper"},
         "PaDiM": {"detector": "padim", "preset": "paper"},
         "PatchCore": {"detector": "patchcore", "preset": "paper"},
-        "CFlow": {"external": "cflow"},
-        "DRAEM": {"external": "draem"},
-        "Reverse Distillation": {"external": "reverse_distillation"},
+        "CFlow": {"detector": "cflow", "preset": "paper"},
+        "DRAEM": {"detector": "draem", "preset": "paper"},
+        "Reverse Distillation": {"detector": "reverse_distillation", "preset": "paper"},
         "ForecastAD, paper": {"detector": "forecastad", "preset": "paper"},
         "ForecastAD, default": {"detector": "forecastad"},
     }

@@ -3,7 +3,7 @@
     python train.py --config=configs/ffjord_paper.py --workdir=runs/ffjord_paper
 
 Run time: not measured at this size.
-Expected: not measured at this size.
+Expected: not measured at this size. docs/results.md has this preset on 2,000 training cycles.
 
 A short trial, which takes 34 s of CPU time and learns little, adds
 

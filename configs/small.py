@@ -1,4 +1,4 @@
-"""Every experiment of the paper, cut down to about half an hour on a CPU for 30 days of frames.
+"""Every experiment of the paper, cut down to a trial that a CPU can run.
 
     forecastad study configs/small.py DATA --labels labels.csv --out study
 
@@ -28,6 +28,7 @@ def get_config() -> ConfigDict:
     }
     experiments = [*map(experiment, ("comparison", "months", "time_inputs", "pretraining")), context, architecture]
     networks = {"size": 64, "latent_size": 64, "lstm_layers": 2, "context": 4, "flow_steps": 4, "patches": 16384}
+    networks |= {"place_size": 16, "width": 8, "levels": 4}
     schedule = {"pretrain_epochs": 4, "epochs": 4, "steps_per_epoch": 50, "batch_size": 8, "span": 4}
     rate = {"learning_rate": 5e-3, "learning_rate_decay": "cosine"}
     return ConfigDict({"experiments": experiments, "seeds": 2, "every": 4, **networks, **schedule, **rate})
