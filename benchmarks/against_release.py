@@ -4,6 +4,7 @@ Each tree runs in a worker process of its own. The two take turns, so that the m
 """
 
 import argparse
+import functools
 import importlib
 import logging
 import multiprocessing
@@ -32,7 +33,7 @@ class Data(NamedTuple):
 
 
 class Case(NamedTuple):
-    """A detector with its data. Its settings shorten the training."""
+    """A detector with its data. Its settings shorten the training; a tree leaves out those that it does not have."""
 
     detector: str
     preset: str | None
@@ -56,6 +57,18 @@ def _large_frames() -> Data:
     return Data(days, np.concatenate(days), days[0][:16])
 
 
+def camera_frames(days: int, frames: int) -> list[np.ndarray]:
+    """Simulated days at 480 x 640, in hundredths of a degree as 16 bits."""
+    simulated = _simulator("receiver").simulate_receiver(days, shape=(60, 80))
+    small = [(100 * day.recording.values[:frames]).astype(np.uint16) for day in simulated]
+    return [day.repeat(8, axis=1).repeat(8, axis=2) for day in small]
+
+
+def _camera_frames() -> Data:
+    days = camera_frames(4, 64)
+    return Data(days, np.concatenate(days), days[0])
+
+
 def _videos() -> Data:
     simulate = _simulator("laser").simulate_video
     *normal, video = (simulate(seed, frames=5000).frames for seed in range(5))
@@ -72,16 +85,25 @@ def _signal() -> Data:
     return Data(values[:8000], values, values[:700, None])
 
 
+def _pump() -> Data:
+    values = _simulator("series").simulate_series(20_000, 0)[0].values
+    return Data(values[:8000], values, values[:700])
+
+
 def _steps(count: int) -> dict[str, int]:
     return {"epochs": 1, "steps_per_epoch": count}
 
 
 CASES = {
     "forecastad": Case("forecastad", None, _steps(10), _small_frames),
+    "forecastad_480x640": Case("forecastad", None, _steps(10) | {"learned_view": False}, _camera_frames),
+    "forecastad_480x640_learned_view": Case("forecastad", None, _steps(10) | {"learned_view": True}, _camera_frames),
     "forecastad_paper": Case("forecastad", "paper", _steps(1) | {"batch_size": 2, "pretrain_epochs": 0}, _large_frames),
     "kde": Case("kde", None, {"windows": 8, "rows": 4, "columns": 4}, _videos),
     "maf_paper": Case("maf", "paper", _steps(20), _cycles),
+    "maf_window": Case("maf", None, _steps(20) | {"window": 32}, _pump),
     "scalogram": Case("scalogram", None, _steps(20), _signal),
+    "scalogram_4_channels": Case("scalogram", None, _steps(20), _pump),
     "scalogram_paper": Case("scalogram", "paper", _steps(5), _signal),
 }
 
@@ -106,7 +128,8 @@ def _prepare(name: str, share: int) -> dict[str, int]:
     case = CASES[name]
     normal, scored, streamed = case.data()
     scored, streamed = scored[: len(scored) // share], streamed[: len(streamed) // share]
-    model = importlib.import_module("forecastad_jax").create(case.detector, case.preset, **case.settings)
+    create = functools.partial(importlib.import_module("forecastad_jax").create, case.detector, case.preset)
+    model = create(**{name: value for name, value in case.settings.items() if name in create().config})
 
     def fit() -> Any:
         return model.fit(normal).params

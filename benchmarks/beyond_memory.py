@@ -74,10 +74,9 @@ def main() -> None:
             f"{few:,} frames": results[task, few][column],
             f"{many:,} frames": results[task, many][column],
             "ratio": results[task, many][column] / results[task, few][column],
-            "target": f"at most {limit:g}",
         }
         for name, task in (("training", train), ("scoring", score))
-        for column, (quantity, limit) in enumerate((("CPU time (s)", many / few), ("peak memory (MB)", 1.3)))
+        for column, quantity in enumerate(("CPU time (s)", "peak memory (MB)"))
     ]
     note = (
         f"The default `forecastad` detector on simulated {SHAPE[0]} x {SHAPE[1]} float32 frames; loaded, the larger "

@@ -25,7 +25,7 @@ from forecastad_jax.training.step import StepConfig, initial_state, train_step
 LENGTHS = (100, 1000)
 LAYERS, MAF_HIDDEN, FFJORD_HIDDEN, TOLERANCE = 5, (256,) * 3, (256,) * 2, 1e-4
 TRAINING_BATCH, STEPS = 100, 15
-TARGETS = {"MAF scoring": 1.2, "MAF training": 1.2, "FFJORD scoring": 10}
+TASKS = ("MAF scoring", "MAF training", "FFJORD scoring")
 LIBRARIES = {"MAF": ("ours", "flowjax", "zuko"), "FFJORD": ("ours", "zuko")}
 
 Work = tuple[int, Callable[[], Any]]  # the cycles in one call, and the call
@@ -98,14 +98,14 @@ def speed_rows(length: int) -> list[dict[str, Any]]:
         raise RuntimeError("A solve failed, so the timing would mean nothing.")
     seconds = harness.race({"/".join(key): call for key, (_, call) in work.items()}, rounds=5)
     rows = []
-    for task, target in TARGETS.items():
+    for task in TASKS:
         rates: dict[str, float] = {}
         for key, (cycles, _) in work.items():
             if key[0] == task:
                 rates[key[1]] = max(rates.get(key[1], 0), cycles / seconds["/".join(key)])
         ratio = rates["ours"] / max(rate for library, rate in rates.items() if library != "ours")
         columns = {library: rates.get(library, "") for library in LIBRARIES["MAF"]}
-        rows.append({"task": task, "points": length, **columns, "ours / faster peer": ratio, "target": f"{target}"})
+        rows.append({"task": task, "points": length, **columns, "ours / faster peer": ratio})
     return rows
 
 

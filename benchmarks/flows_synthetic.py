@@ -1,6 +1,6 @@
 """The flows on the paper's simulated cycles, where the true density is known.
 
-python -m benchmarks.flows_synthetic  (about 4 minutes), and with --sizes for 200 to 200,000 training cycles
+--sizes trains on 200 to 200,000 cycles, and --paper runs both flows at the paper's size, of which FFJORD takes long.
 """
 
 import logging
@@ -54,6 +54,12 @@ def trial(name: str, settings: dict[str, Any], seed: int, training: int = TRAINI
     return figures, model
 
 
+def best_possible(seed: int) -> dict[str, float]:
+    """The figures of the density that the normal cycles are drawn from."""
+    truth = stats.multivariate_normal(cov=covariance())
+    return aurocs(lambda cycles: -truth.logpdf(cycles), *draw(seed, 1)[1:])
+
+
 def summary(label: str, runs: list[dict[str, float]]) -> dict[str, str]:
     """One row from the seeds' figures."""
     return {
@@ -63,12 +69,9 @@ def summary(label: str, runs: list[dict[str, float]]) -> dict[str, str]:
 
 
 def detection() -> harness.Table:
-    """Every detector, between the target and the best that is possible."""
-    truth = stats.multivariate_normal(cov=covariance())
-    target = {"tau 50": "0.5", "tau 45": "", "tau 35": "at least 0.93", "tau 20": "", "false alarms": "near 0.01"}
-    rows = [{"detector": "target for maf and ffjord", **target}]
-    rows += [summary(label, [trial(*choice, seed)[0] for seed in SEEDS]) for label, choice in DETECTORS.items()]
-    rows.append(summary("the true density", [aurocs(lambda x: -truth.logpdf(x), *draw(s, 1)[1:]) for s in SEEDS]))
+    """Every detector, beside the best that is possible."""
+    rows = [summary(label, [trial(*choice, seed)[0] for seed in SEEDS]) for label, choice in DETECTORS.items()]
+    rows.append(summary("the true density", [best_possible(seed) for seed in SEEDS]))
     note = (
         f"Simulated: {TRAINING:,} training cycles and {TESTED:,} test cycles of each tau; mean (lowest to highest) of "
         "3 seeds. These cycles are Gaussian, so the defaults' closed-form start does the work, and a network that "
@@ -76,6 +79,18 @@ def detection() -> harness.Table:
         "networks alone."
     )
     return harness.Table("Simulated cycles: AUROC against tau 50", rows, note)
+
+
+def paper() -> harness.Table:
+    """The paper's three detectors, each with its `paper` preset."""
+    rows = []
+    for name in ("maf", "ffjord", "lof"):
+        start = time.process_time()
+        figures, _ = trial(name, {"preset": "paper"}, SEEDS[0])
+        rows.append(summary(f"{name}, paper", [figures]) | {"CPU seconds": round(time.process_time() - start)})
+    rows.append(summary("the true density", [best_possible(SEEDS[0])]))
+    note = f"Simulated: {TRAINING:,} training cycles and {TESTED:,} test cycles of each tau. One seed."
+    return harness.Table("Simulated cycles: the flows at the paper's size, as AUROC against tau 50", rows, note)
 
 
 def sizes() -> harness.Table:
@@ -102,9 +117,16 @@ def main() -> None:
     """Run and publish."""
     parser = harness.parser(__doc__)
     parser.add_argument("--sizes", action="store_true", help="vary the number of training cycles")
-    logging.getLogger("forecastad_jax").setLevel(logging.ERROR)
-    name, table = ("flows_sizes", sizes) if parser.parse_args().sizes else ("flows_synthetic", detection)
-    harness.publish(name, [table()])
+    parser.add_argument("--paper", action="store_true", help="run the `paper` presets")
+    args = parser.parse_args()
+    logging.basicConfig(format="%(message)s")
+    logging.getLogger("forecastad_jax").setLevel(logging.INFO if args.paper else logging.ERROR)
+    if args.paper:
+        harness.publish("flows_paper", [paper()])
+    elif args.sizes:
+        harness.publish("flows_sizes", [sizes()])
+    else:
+        harness.publish("flows_synthetic", [detection()])
 
 
 if __name__ == "__main__":

@@ -42,8 +42,8 @@ def main() -> None:
         for name, ours, theirs in zip(names, np.transpose(runs).tolist(), plain, strict=True)
     ]
     note = (
-        f"Frame AUROC on {len(paths)} of the 12 test clips, at 120 x 180, over {args.seeds} seed(s). The score's form "
-        f"was chosen on these clips. Training took {harness.spread(seconds, 0)} CPU seconds."
+        f"Frame AUROC on {len(paths)} of the 12 test clips, at 120 x 180, over {args.seeds} seed(s). "
+        f"Training took {harness.spread(seconds, 0)} CPU seconds."
     )
     harness.publish("forecastad_ped2", [harness.Table("UCSD Ped2", rows, note)])
 

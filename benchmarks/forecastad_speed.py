@@ -24,21 +24,15 @@ from forecastad_jax.training.step import StepConfig, initial_state, train_step
 
 CONFIG = fad.create("forecastad", "paper").config
 SHAPE, CONTEXT = (256, 256), CONFIG.context
-SCORED, SPANS = 256, 2  # frames in a scoring call; examples in a training step
+SCORED, SPANS, SPAN = 256, 2, 30  # frames in a scoring call; examples in a training step; forecasts in each
 PUBLISHED_SCORED = 4
-TARGETS_A_CALL = {
+FRAMES_A_CALL = {
     ("scoring", "ours"): SCORED,
     ("scoring", "encode once"): SCORED,
     ("scoring", "published"): PUBLISHED_SCORED,
-    ("training", "ours"): SPANS * CONFIG.span,
-    ("training", "encode once"): SPANS * CONFIG.span,
+    ("training", "ours"): SPANS * SPAN,
+    ("training", "encode once"): SPANS * SPAN,
     ("training", "published"): SPANS,
-}
-GOALS = {
-    ("scoring", "published"): 50,
-    ("scoring", "encode once"): 2,
-    ("training", "published"): 10,
-    ("training", "encode once"): 1,
 }
 
 
@@ -51,8 +45,8 @@ def ours(task: str) -> Callable[[], Any]:
         frames = rng.random((SCORED, *SHAPE), np.float32)
         frame_times = scorer.timeline.times_of(fad.Recording(frames))
         return lambda: diagnose_all(scorer, params, frames.__getitem__, frame_times, "score")
-    times = rng.random((SPANS, CONTEXT + CONFIG.span), np.float32)
-    batch = rng.random((*times.shape, *SHAPE), np.float32), times, times, np.ones((SPANS, CONFIG.span), bool)
+    times = rng.random((SPANS, CONTEXT + SPAN), np.float32)
+    batch = rng.random((*times.shape, *SHAPE), np.float32), times, times, np.ones((SPANS, SPAN), bool)
     loss = published.ForecastObjective(network, scorer.scaler)
     recipe = StepConfig(loss, SPANS, CONFIG.weight_decay, None, Devices(tuple(jax.devices()[:1])))
     state, key = initial_state(recipe, params["weights"], params["batch_stats"]), np.zeros(2, np.uint32)
@@ -70,7 +64,7 @@ def peer(task: str, recipe: str) -> Callable[[], Any]:
     model = TorchForecaster(CONTEXT).to(device, memory_format=torch.channels_last).train(task == "training")
     optimizer = torch.optim.Adam(model.parameters(), 1e-3, weight_decay=CONFIG.weight_decay)
     spans = SPANS if task == "training" else 1
-    steps = CONTEXT + TARGETS_A_CALL[task, recipe] // spans
+    steps = CONTEXT + FRAMES_A_CALL[task, recipe] // spans
     frames, codes = torch.rand(spans, steps, 1, *SHAPE, device=device), torch.rand(spans, steps, 64, device=device)
 
     def score() -> Any:
@@ -88,7 +82,7 @@ def peer(task: str, recipe: str) -> Callable[[], Any]:
 
 
 def contender(task: str, recipe: str) -> Callable[[], Any]:
-    """One case of `TARGETS_A_CALL`."""
+    """One case of `FRAMES_A_CALL`."""
     return ours(task) if recipe == "ours" else peer(task, recipe)
 
 
@@ -129,22 +123,22 @@ def rates(model: fad.Detector, days: list[fad.Recording]) -> dict[str, float]:
 
 def paper_speed() -> harness.Table:
     """All six cases, taking turns."""
-    seconds = harness.race({" ".join(case): contender(*case) for case in TARGETS_A_CALL})
-    rates = {case: count / seconds[" ".join(case)] for case, count in TARGETS_A_CALL.items()}
+    seconds = harness.race({" ".join(case): contender(*case) for case in FRAMES_A_CALL})
+    rates = {case: count / seconds[" ".join(case)] for case, count in FRAMES_A_CALL.items()}
     rows = [
         {
             "task": task,
             "PyTorch recipe": recipe,
-            "PyTorch (targets/s)": rates[task, recipe],
-            "ours (targets/s)": rates[task, "ours"],
+            "PyTorch (frames/s)": rates[task, recipe],
+            "ours (frames/s)": rates[task, "ours"],
             "ratio": rates[task, "ours"] / rates[task, recipe],
-            "target": f"at least {goal}",
         }
-        for (task, recipe), goal in GOALS.items()
+        for task, recipe in FRAMES_A_CALL
+        if recipe != "ours"
     ]
     note = (
-        f"The published recipe encodes all {CONTEXT} context frames for each target. A training step has {SPANS} "
-        f"examples: single targets for that recipe, spans of {CONFIG.span} targets for the other two."
+        f"The published recipe encodes all {CONTEXT} context frames for each forecast. A training step has {SPANS} "
+        f"examples: single forecasts for that recipe, and `span={SPAN}` for the other two."
     )
     return harness.Table("`paper` at 256 x 256", rows, note)
 
@@ -160,7 +154,7 @@ def main() -> None:
         harness.publish("forecastad_speed", [paper_speed()])
         return
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), max_tasks_per_child=1) as pool:
-        rows = list(pool.map(alone, *zip(*TARGETS_A_CALL, strict=True)))
+        rows = list(pool.map(alone, *zip(*FRAMES_A_CALL, strict=True)))
     note = "Host memory of the whole process, libraries included. PyTorch runs eagerly, so it compiles nothing."
     harness.publish("forecastad_memory", [harness.Table("`paper` at 256 x 256: compile time and memory", rows, note)])
 

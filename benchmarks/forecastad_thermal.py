@@ -69,7 +69,7 @@ def main() -> None:
     note = (
         "The streak is synthetic: 2 pixels wide, half the frame high, and 0.5 to 4 times the standard deviation "
         "within a frame. The rows without one show the false alarms on the same frames, which come later than all "
-        "training frames. Target: flagged, and visible in the map."
+        "training frames."
     )
     harness.publish("forecastad_thermal", [harness.Table("A streak in real thermal frames", rows, note)])
 

@@ -26,7 +26,7 @@ def excerpt(data: Path) -> harness.Table:
         rows.append(
             {
                 "frames": name,
-                "period (target 10)": find_period(track),
+                "period (frames)": find_period(track),
                 "mean step (px)": np.linalg.norm(np.diff(track, axis=0), axis=1).mean(),
                 "mean distance after 10 frames (px)": np.linalg.norm(track[10:] - track[:-10], axis=1).mean(),
                 "median spot area (px)": np.median(hot.sum(axis=(1, 2))),

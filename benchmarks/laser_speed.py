@@ -26,11 +26,6 @@ PRESETS, VIDEOS, STREAMED = ("default", "paper"), 32, 10
 PURE_FRAMES = 3000
 
 
-def verdict(is_met: bool) -> str:
-    """How a table says it."""
-    return "pass" if is_met else "fail"
-
-
 def evaluator(tracks: np.ndarray) -> harness.Table:
     """One video's movements under the grid of the 31 others."""
     tracks = tracks[:, np.isfinite(tracks[:, :, 0]).all(axis=0)].astype(np.float32)
@@ -67,7 +62,6 @@ def evaluator(tracks: np.ndarray) -> harness.Table:
         }
         for name, each in seconds.items()
     ]
-    rows[0]["target: 40 x"] = verdict(rows[0]["x SciPy"] >= 40)
     note = (
         f"{kernels:,} kernels in {len(asked):,} cells. Ours includes grouping the queries by cell; the peers' does not."
     )
@@ -115,14 +109,13 @@ def scoring(model: Any, video: np.ndarray) -> dict[str, Any]:
     speed = len(video) / FRAME_RATE / whole
     return {
         "whole video (ms)": 1e3 * whole,
-        "x real time (at least 200)": f"{speed:.0f}, {verdict(speed >= 200)}",
+        "x real time": speed,
         "step, median (us)": median,
-        "step, p99 (under 250 us)": f"{p99:.0f}, {verdict(p99 < 250)}",
-        "step, p99.9 (under 1,000 us)": f"{p999:.0f}, {verdict(p999 < 1000)}",
+        "step, p99 (us)": p99,
+        "step, p99.9 (us)": p999,
         "step, longest (us)": 1e6 * delays.max(),
-        "compilations while streaming (0)": sum("compile" in event for event in events),
+        "compilations while streaming": sum("compile" in event for event in events),
         f"memory growth from video 1 to {STREAMED} (MB)": memory[-1] - memory[0],
-        "keeps up with 1000 fps": verdict(p999 < 1e6 / FRAME_RATE),
         **pure_step_us(model, video[:PURE_FRAMES]),
     }
 
@@ -166,7 +159,7 @@ def main() -> None:
         if arguments.part != "fitting":
             video = simulate_video(VIDEOS).frames
             columns = {preset: scoring(fad.load(folder / preset), video) for preset in PRESETS}
-            rows = [{"measure (target)": name, **{p: columns[p][name] for p in PRESETS}} for name in columns["paper"]]
+            rows = [{"measure": name, **{p: columns[p][name] for p in PRESETS}} for name in columns["paper"]]
             note = f"Trained on {VIDEOS} simulated videos of {FRAMES:,} frames; from frames in memory to the verdict."
             tables = [evaluator(np.load(folder / "tracks.npy")), harness.Table("Laser speed: scoring", rows, note)]
             harness.publish("laser_speed", tables)

@@ -76,8 +76,7 @@ def main() -> None:
         model, video = Path(folder) / "model", simulate_video(100).frames
         fad.create("kde").fit([simulate_video(seed).frames for seed in range(6)]).save(model)
         measured = pipe(model, video, seconds * RATE, RATE) | pipe(model, video, len(video), None)
-    targets = {"backlog when the last frame is due": 0, "frames a second, unpaced": f"at least {RATE:,}"}
-    rows = [{"measure": name, "measured": value, "target": targets.get(name, "")} for name, value in measured.items()]
+    rows = [{"measure": name, "measured": value} for name, value in measured.items()]
     note = (
         f"Simulated {video.shape[1]} x {video.shape[2]} frames, and a default `kde` model trained on 6 videos. Delay "
         "runs from when a frame is due until its JSON line is read; backlog is the earlier frames still unanswered "

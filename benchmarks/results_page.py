@@ -7,7 +7,7 @@ from benchmarks import harness
 PAGE = harness.ROOT / "docs" / "results.md"
 # A results file goes under the first heading that has a prefix of its name.
 SECTIONS = {
-    "Kernels, and speed beside a release": ("kernels", "against_release"),
+    "Speed": ("against_release", "feeding", "streams"),
     "Real data": ("field",),
     "The monitor": ("monitor",),
     "ForecastAD": ("forecastad",),
@@ -22,6 +22,7 @@ OPENING = """# Results
 Each table follows the command that measured it. A benchmark stores its tables in `benchmarks/results/`, and
 `python -m benchmarks.results_page` writes this page from them. Run benchmarks from a clone with the `bench` extra;
 those on real data take the folder of [public data sets](benchmarks.md) as `--data`. Nothing here ran on a GPU or TPU.
+The defaults are tuned on much of it: see [how things were evaluated](benchmarks.md#how-things-were-evaluated).
 """
 
 

@@ -9,6 +9,7 @@ from forecastad_jax.evaluation.metrics import auroc
 
 # The AUROC of TimeEval's ImageEmbeddingCAE, at its defaults, on the same rows.
 ORIGINAL = {"nyc_taxi": "0.48 to 0.55", "machine_temperature_system_failure": "0.17"}
+TRAININGS = {"`paper`": {}, "`paper` after one epoch": {"epochs": 1}}
 
 
 def main() -> None:
@@ -19,9 +20,12 @@ def main() -> None:
     logging.disable(logging.WARNING)
     for name, original in ORIGINAL.items():
         series = nab(args.data, name)
-        models = (fad.create("scalogram", "paper", seed).fit(series.normal) for seed in range(args.seeds))
-        areas = [auroc(series.labels, model.decision_function(series.scored)) for model in models]
-        rows.append({"series": name, "`paper`": harness.spread(areas), "the original": original})
+        rows.append({"series": name, "the original": original})
+        for column, settings in TRAININGS.items():
+            models = (fad.create("scalogram", "paper", s, **settings).fit(series.normal) for s in range(args.seeds))
+            areas = [auroc(series.labels, model.decision_function(series.scored)) for model in models]
+            rows[-1][column] = harness.spread(areas)
+        rows[-1]["the values themselves"] = auroc(series.labels, series.scored[:, 0])
     note = f"AUROC, as the mean and range of {args.seeds} seeds. This benchmark does not run the original."
     harness.publish("scalogram_paper", [harness.Table("`paper` beside TimeEval's code", rows, note)])
 

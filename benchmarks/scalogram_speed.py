@@ -50,14 +50,11 @@ def against_pytorch(model: Detector) -> harness.Table:
     scores = ours(series)[: len(results[0])]
     difference = max(np.abs(other / scores - 1).max() for other in (results[0], batched(series)))
     timings = [
-        ("`paper`", seconds["ours"], ""),
-        ("NumPy convolutions, then PyTorch one window at a time", plain, "at least 10"),
-        ("batched PyTorch", seconds["batched"], "at least 1.5"),
+        ("`paper`", seconds["ours"]),
+        ("NumPy convolutions, then PyTorch one window at a time", plain),
+        ("batched PyTorch", seconds["batched"]),
     ]
-    rows = [
-        {"scorer": name, "seconds": taken, "times as long": taken / seconds["ours"], "target": target}
-        for name, taken, target in timings
-    ]
+    rows = [{"scorer": name, "seconds": taken, "times as long": taken / seconds["ours"]} for name, taken in timings]
     note = (
         f"The same weights; the scores agree within {difference:.0e}, relatively. Batched PyTorch has the transform as "
         f"one matrix product, and the fastest of six settings: batches of {size}, channels "
@@ -112,8 +109,8 @@ def growth(models: list[Detector]) -> harness.Table:
             command = [sys.executable, "-m", "benchmarks.scalogram_speed", "--grow", folder]
             rows += json.loads(subprocess.run(command, check=True, stdout=subprocess.PIPE).stdout)
     note = (
-        "Target: constant seconds a million, and no growth in memory. Further memory is the peak resident size less "
-        "that after scoring 250,000 points, and less the returned scores (8 MB a million)."
+        "Further memory is the peak resident size less that after scoring 250,000 points, and less the returned "
+        "scores (8 MB a million)."
     )
     return harness.Table("Scoring longer series", rows, note)
 

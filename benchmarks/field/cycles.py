@@ -134,7 +134,7 @@ def tables(data: Path, make: Make, seeds: int) -> list[harness.Table]:
     ranking.insert(len(means), {"set": f"mean of the {len(means)} sets of cycles", **mean})
     over_seeds = f"Mean (lowest to highest) of {seeds} seeds" if seeds > 1 else "One seed"
     note = (
-        f"{over_seeds}. The defaults were chosen on these sets. All see the same input: "
+        f"{over_seeds}. All see the same input: "
         "the first 200 values of an unfastening, the log spectrum of a fan or a bearing, windows of 64 steps of the "
         "temperature, and else the cycles as they are. The classical detectors are scikit-learn's (LOF with 20 "
         "neighbours, PCA to 95%, Ledoit-Wolf) on all training cycles; ours hold a fifth or more out for the threshold."

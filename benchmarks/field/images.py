@@ -160,8 +160,7 @@ def summary(results: dict[str, dict[str, dict[str, float]]], seeds: int) -> harn
         f"for the peers. A fault lasts {LENGTH} frames of every {EVERY}, is hot or cold, and is as strong as the "
         "training pixels' standard deviation. Harbour frames with people count only in the last column, whose labels "
         "are those of the Long-term Thermal Drift data (Nikolov et al. 2021); the release's figure for the harbour "
-        "counts them as normal. PaDiM and PatchCore see EfficientNet-Lite0 features of 128 x 128 pixels. The defaults "
-        "of `forecastad` were chosen on these scenes and families."
+        "counts them as normal. PaDiM and PatchCore see EfficientNet-Lite0 features of 128 x 128 pixels."
     )
     return harness.Table("Three real scenes", rows, note)
 

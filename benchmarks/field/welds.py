@@ -63,6 +63,6 @@ def tables(data: Path, make: Callable[[int], fad.Detector], seeds: int) -> list[
         rows += [{"weld": path.stem, "model": label, **measure(path, model)} for label, model in models.items()]
     note = (
         "Real video of an arc, with synthetic faults: AUROC (and alarms). A workpiece is two periods of the weave. Six "
-        "train; the test pieces overlap by half. The definitions of heat, size and a pause were chosen on these welds."
+        "train; the test pieces overlap by half."
     )
     return [harness.Table("Real weld pools", rows, note)]
