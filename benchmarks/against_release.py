@@ -14,6 +14,7 @@ import sys
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Executor, ProcessPoolExecutor
 from pathlib import Path
+from types import MappingProxyType
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -33,12 +34,13 @@ class Data(NamedTuple):
 
 
 class Case(NamedTuple):
-    """A detector with its data. Its settings shorten the training; a tree leaves out those that it does not have."""
+    """A detector with its data. Its settings shorten the training. A tree that lacks the `newer` ones does without."""
 
     detector: str
     preset: str | None
     settings: Mapping[str, Any]
     data: Callable[[], Data]
+    newer: Mapping[str, Any] = MappingProxyType({})
 
 
 def _simulator(name: str) -> Any:
@@ -96,8 +98,8 @@ def _steps(count: int) -> dict[str, int]:
 
 CASES = {
     "forecastad": Case("forecastad", None, _steps(10), _small_frames),
-    "forecastad_480x640": Case("forecastad", None, _steps(10) | {"learned_view": False}, _camera_frames),
-    "forecastad_480x640_learned_view": Case("forecastad", None, _steps(10) | {"learned_view": True}, _camera_frames),
+    "forecastad_480x640": Case("forecastad", None, _steps(10), _camera_frames, {"learned_view": False}),
+    "forecastad_480x640_learned_view": Case("forecastad", None, _steps(10), _camera_frames, {"learned_view": True}),
     "forecastad_paper": Case("forecastad", "paper", _steps(1) | {"batch_size": 2, "pretrain_epochs": 0}, _large_frames),
     "kde": Case("kde", None, {"windows": 8, "rows": 4, "columns": 4}, _videos),
     "maf_paper": Case("maf", "paper", _steps(20), _cycles),
@@ -129,7 +131,7 @@ def _prepare(name: str, share: int) -> dict[str, int]:
     normal, scored, streamed = case.data()
     scored, streamed = scored[: len(scored) // share], streamed[: len(streamed) // share]
     create = functools.partial(importlib.import_module("forecastad_jax").create, case.detector, case.preset)
-    model = create(**{name: value for name, value in case.settings.items() if name in create().config})
+    model = create(**case.settings, **{name: value for name, value in case.newer.items() if name in create().config})
 
     def fit() -> Any:
         return model.fit(normal).params

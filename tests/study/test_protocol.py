@@ -166,7 +166,7 @@ def test_an_interrupted_run_resumes_and_pretraining_is_shared(data, tmp_path, mo
     steps, step = [], loop.train_steps
 
     def counting(*arguments):
-        steps.append(int(arguments[4]))
+        steps.append(int(arguments[-1].steps[0]))
         if steps == [0, 1, 2]:
             raise KeyboardInterrupt
         return step(*arguments)
