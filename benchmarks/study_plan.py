@@ -62,8 +62,8 @@ def plan() -> Plan:
         MINUTES: minutes,
         FROM_SCRATCH: minutes | {"pretrain_epochs": 0},
         LONGER: minutes | {"epochs": 3 * minutes["epochs"]},
-        FULL_CONTEXT: minutes | {"context": 30, "batch_size": 8},
-        DENSITY: minutes | _SHARED | {"preset": "density", "batch_size": 16, "learning_rate": 1e-3},
+        FULL_CONTEXT: minutes | {"context": 30, "batch_size": 16, "span": 2},
+        DENSITY: minutes | _SHARED | {"preset": "density", "batch_size": 16, "learning_rate": 5e-4},
     }
     in_the_middle = {name: methods[name] for name in (*IMAGE_BASELINES, MINUTES, DEFAULT)}
     experiments = [

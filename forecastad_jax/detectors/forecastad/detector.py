@@ -82,7 +82,14 @@ class ForecastADDetector(FrameDetector):
             "learning_rate": 1e-3,
             "weight_decay": 1e-5,
         },
-        "density": {**_AS_PUBLISHED, "forecaster": "density", "size": 64, "batch_size": 16, "learning_rate": 1e-4},
+        "density": {
+            **_AS_PUBLISHED,
+            "forecaster": "density",
+            "size": 64,
+            "batch_size": 16,
+            "learning_rate": 1e-4,
+            "clip_norm": 1.0,
+        },
         "video": {
             "forecaster": "motion",
             "use_tau": False,
