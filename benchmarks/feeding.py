@@ -6,6 +6,7 @@ import logging
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -15,10 +16,13 @@ import forecastad_jax as fad
 from benchmarks import harness
 from benchmarks.against_release import camera_frames
 from forecastad_jax.simulate.cycles import simulate_cycles
-from forecastad_jax.training.loop import Examples, Schedule, Trained, Trainer
+from forecastad_jax.training import feeding
+from forecastad_jax.training.feeding import Examples
+from forecastad_jax.training.loop import Schedule, Trained, Trainer
 from forecastad_jax.training.step import Loss
 
-_SECONDS, _FEWEST_STEPS = 2.0, 2  # of a timing
+_SECONDS = 2.0  # of a timing
+_WHOLE_CALL = 25  # steps; an epoch of fewer would compile a shorter call
 
 
 class Case(NamedTuple):
@@ -86,12 +90,17 @@ class TimingTrainer(Trainer):
             brief = replace(schedule, epochs=1, steps_per_epoch=steps)
             return harness.timed(lambda: Trainer(0).train(stage, loss, params, examples, one, brief, stats).params)
 
-        for work in (loss, params, stats), (free_loss, np.float32(0), None):
-            seconds(*work, 1)  # to compile
-            steps, fixed = _FEWEST_STEPS, seconds(*work, 1)
-            while (taken := seconds(*work, 1 + steps) - fixed) < _SECONDS:
+        def rate(fewest: int, *work: Any) -> float:
+            seconds(*work, fewest)  # to compile
+            steps, fixed = 2 * fewest, seconds(*work, fewest)
+            while (taken := seconds(*work, fewest + steps) - fixed) < _SECONDS:
                 steps *= 3
-            self.rates.append(steps / taken)
+            return steps / taken
+
+        free = free_loss, np.float32(0), None
+        self.rates.extend([rate(1, loss, params, stats), rate(1, *free)])
+        with mock.patch.object(feeding, "by_platform", lambda cpu, accelerator: accelerator):
+            self.rates.append(rate(_WHOLE_CALL, *free))
         raise _TimedError
 
 
@@ -101,8 +110,12 @@ def row(name: str) -> dict[str, Any]:
     model = fad.create(case.detector, case.preset, **case.settings)
     with contextlib.suppress(_TimedError):
         model._fit_with(functools.partial(TimingTrainer, stage=case.stage, rates=rates), case.data())
-    trained, supplied = rates
-    return {"training": name, "trained (steps/s)": trained, "supplied (steps/s)": supplied, "ratio": supplied / trained}
+    trained, *supplied = rates
+    ratios = {
+        f"supply {how}": rate / trained
+        for how, rate in zip(("as on a CPU", "as on an accelerator"), supplied, strict=True)
+    }
+    return {"training": name, "trained (steps/s)": trained} | ratios
 
 
 def main() -> None:
@@ -110,8 +123,9 @@ def main() -> None:
     harness.parser(__doc__).parse_args()
     logging.disable(logging.WARNING)
     note = (
-        "Frames are 480 x 640 of 16 bits, in memory. The supply is that of the whole loop, with a loss that reads one "
-        "value of each example, and with most frames shrunk already. On a CPU a batch crosses no bus."
+        "The supply is in times the trained rate. It is that of the whole loop, with a loss that reads one value of "
+        "each example. Both columns ran on this CPU, where a batch crosses no bus; the last has an accelerator's "
+        "choices, four threads and up to 25 steps a call. Frames are 480 x 640 of 16 bits, most of them shrunk already."
     )
     harness.publish("feeding", [harness.Table("What the input side of training supplies", list(map(row, CASES)), note)])
 

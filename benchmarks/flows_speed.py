@@ -15,12 +15,13 @@ import numpy as np
 import flows
 from benchmarks import flows_peers as peers
 from benchmarks import harness
+from benchmarks.steps import stepping
 from forecastad_jax.detectors.cycles.preprocessing import BATCH
 from forecastad_jax.nn.flow_likelihood import NegativeLogLikelihood
 from forecastad_jax.simulate.cycles import simulate_cycles
 from forecastad_jax.training.batching import map_batches
 from forecastad_jax.training.sharding import Devices
-from forecastad_jax.training.step import StepConfig, initial_state, train_step
+from forecastad_jax.training.step import StepConfig
 
 LENGTHS = (100, 1000)
 LAYERS, MAF_HIDDEN, FFJORD_HIDDEN, TOLERANCE = 5, (256,) * 3, (256,) * 2, 1e-4
@@ -57,8 +58,7 @@ def maf_work(library: str, x: np.ndarray) -> dict[tuple[str, str], Work]:
     if library == "ours":
         flow = flows.Flow(flows.maf(LAYERS, MAF_HIDDEN), x.shape[1])
         recipe = StepConfig(NegativeLogLikelihood(flow), TRAINING_BATCH, 0.0, None, Devices.local())
-        rest = (batch, None), np.zeros(2, np.uint32), np.int32(0), np.float32(1e-3)
-        step: Any = functools.partial(train_step, recipe, initial_state(recipe, weights(flow), {}), *rest)
+        step: Any = stepping(recipe, weights(flow), {}, (batch, None))
         work = {("MAF scoring", ""): our_scoring(flow, x)}
     else:
         score, step = {"flowjax": peers.flowjax_maf, "zuko": peers.zuko_maf}[library](LAYERS, MAF_HIDDEN, batch)

@@ -14,13 +14,14 @@ import numpy as np
 
 import forecastad_jax as fad
 from benchmarks import harness
+from benchmarks.steps import stepping
 from forecastad_jax.detectors.forecastad import published
 from forecastad_jax.detectors.frames.batches import diagnose_all
 from forecastad_jax.detectors.frames.scaling import FrameScaler
 from forecastad_jax.detectors.frames.timeline import Timeline
 from forecastad_jax.simulate.receiver import simulate_receiver
 from forecastad_jax.training.sharding import Devices
-from forecastad_jax.training.step import StepConfig, initial_state, train_step
+from forecastad_jax.training.step import StepConfig
 
 CONFIG = fad.create("forecastad", "paper").config
 SHAPE, CONTEXT = (256, 256), CONFIG.context
@@ -49,8 +50,7 @@ def ours(task: str) -> Callable[[], Any]:
     batch = rng.random((*times.shape, *SHAPE), np.float32), times, times, np.ones((SPANS, SPAN), bool)
     loss = published.ForecastObjective(network, scorer.scaler)
     recipe = StepConfig(loss, SPANS, CONFIG.weight_decay, None, Devices(tuple(jax.devices()[:1])))
-    state, key = initial_state(recipe, params["weights"], params["batch_stats"]), np.zeros(2, np.uint32)
-    return lambda: train_step(recipe, state, batch, key, np.int32(0), np.float32(1e-3))
+    return stepping(recipe, params["weights"], params["batch_stats"], batch)
 
 
 def peer(task: str, recipe: str) -> Callable[[], Any]:

@@ -15,11 +15,9 @@ from forecastad_jax.detectors.method import Facts
 from forecastad_jax.detectors.monitoring import pace
 from forecastad_jax.detectors.monitoring.clock import Clock, Starts, learn_clock, starts_of, whole_stretches
 from forecastad_jax.detectors.monitoring.layout import Instrument
-from forecastad_jax.detectors.precise import Precise
+from forecastad_jax.detectors.precise import LARGEST, Precise
 
 log = logging.getLogger(__name__)
-
-_LARGEST = float(np.finfo(np.float32).max)
 
 
 class ClockedDetector(Detector[Facts]):
@@ -62,7 +60,7 @@ def plain_row(item: Any, channels: int) -> Precise | None:
     row = np.array([item]) if isinstance(item, float) else item
     if type(row) is not np.ndarray or row.dtype.kind != "f" or row.shape != (channels,):
         return None
-    if not all(abs(value) < _LARGEST for value in row.tolist()):
+    if not all(abs(value) < LARGEST for value in row.tolist()):
         return None
     high = row.astype(np.float32)
     return Precise(high, (row - high).astype(np.float32))

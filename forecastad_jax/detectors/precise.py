@@ -11,6 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+LARGEST = float(np.finfo(np.float32).max)
+
 _LOW_BITS = 0xFF  # of a 32-bit integer: without these, it fits the 24 bits of a float32
 
 

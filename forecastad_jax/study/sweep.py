@@ -21,7 +21,8 @@ from forecastad_jax.evaluation.score_file import write_scores
 from forecastad_jax.study.plan import TRAINING_SETUPS, Run, digest
 from forecastad_jax.study.split import Split
 from forecastad_jax.training import run as runs
-from forecastad_jax.training.loop import Examples, Schedule, Trained, Trainer
+from forecastad_jax.training.feeding import Examples
+from forecastad_jax.training.loop import Schedule, Trained, Trainer
 from forecastad_jax.training.step import Loss
 
 log = logging.getLogger(__name__)

@@ -77,18 +77,15 @@ class Feeder:
 
     def feed(self, steps: range) -> Feed:
         """On the devices. Spare slots repeat the last step, so that every call has one shape."""
-
-        def filled(items: list) -> list:
-            return items + items[-1:] * (self.slots - len(items))
+        filled = np.minimum(steps.start + np.arange(self.slots), steps[-1]).tolist()
+        indices = np.stack([self.order[step] for step in filled], axis=1)
 
         def fetch(rows: Int[np.ndarray, " rows"]) -> PyTree:
-            return jax.tree.map(_side_by_side, *filled([self.examples.fetch(self.order[step][rows]) for step in steps]))
+            batches = self.examples.fetch(indices[rows].ravel())
+            return jax.tree.map(lambda flat: flat.reshape(len(rows), self.slots, *flat.shape[1:]), batches)
 
-        rates = np.array(filled([self.rate(step) for step in steps]), np.float32)
-        batches = self.devices.split(fetch, np.arange(self.order.batch_size))
-        return Feed(batches, *self.devices.replicate((rates, np.array([steps.start, steps.stop], np.int32))))
-
-
-def _side_by_side(*batches: np.ndarray) -> np.ndarray:
-    """Stacked along axis 1; a single batch without a copy."""
-    return np.stack(batches, axis=1) if batches[1:] else batches[0][:, None]
+        rates, bounds = (
+            np.array(list(map(self.rate, filled)), np.float32),
+            np.array([steps.start, steps.stop], np.int32),
+        )
+        return Feed(self.devices.split(fetch, np.arange(len(indices))), *self.devices.replicate((rates, bounds)))

@@ -20,9 +20,16 @@ from forecastad_jax.training.feeding import Examples, Feeder, Order, steps_a_cal
 from forecastad_jax.training.progress import progress
 from forecastad_jax.training.run import Run
 from forecastad_jax.training.sharding import Devices, across_processes
-from forecastad_jax.training.step import Feed, Loss, StepConfig, TrainState, held_out_losses, initial_state, train_steps
-
-__all__ = ["Examples", "Schedule", "Trained", "Trainer"]
+from forecastad_jax.training.step import (
+    Feed,
+    Loss,
+    StepConfig,
+    TrainState,
+    copy_of,
+    held_out_losses,
+    initial_state,
+    train_steps,
+)
 
 log = logging.getLogger(__name__)
 
@@ -157,7 +164,7 @@ class _Stage:
     def resume(self, stored: _Progress) -> _Progress:
         """Put fresh or stored progress on the devices, and draw the epochs that it has behind it."""
         state, best = self._devices.replicate(stored.state), self._local.replicate(stored.best)
-        now = _Progress(state, best, int(stored.step), stored.losses)
+        now = _Progress(copy_of(state), best, int(stored.step), stored.losses)
         self._plot(now.losses, range(len(self._history(now))))
         return now
 
@@ -180,8 +187,9 @@ class _Stage:
 
     def advance(self, now: _Progress, steps: range, feed: Feed) -> _Progress:
         """Start the next steps. It waits only for those before, so that feeds do not pile up on the devices."""
+        before = copy_of(now.state.loss_sum)
         state = train_steps(self._config, now.state, self._key, feed)
-        now.state.loss_sum.block_until_ready()
+        before.block_until_ready()
         return now._replace(state=state, step=steps.stop)
 
     def is_check_due(self, now: _Progress) -> bool:
@@ -190,7 +198,10 @@ class _Stage:
         return is_regular or bool(self._run and self._run.is_due())
 
     def check(self, now: _Progress, show: Callable[[int, str], None]) -> _Progress:
-        """Read the training loss, close the epoch if it is over, and hand the progress to the run."""
+        """Read the training loss, close the epoch if it is over, and hand the progress to the run.
+
+        The steps go on with a copy of the state, since the run and the best epoch may hold on to this one.
+        """
         steps_in_epoch = (now.step - 1) % self._epoch_steps + 1
         training_loss = float(jax.device_get(now.state.loss_sum)) / steps_in_epoch
         _require_finite(training_loss, f"by step {now.step}", self._name)
@@ -199,7 +210,7 @@ class _Stage:
             now = self._close_epoch(now, training_loss)
         if self._run:
             self._run.keep(now)
-        return now
+        return now._replace(state=copy_of(now.state))
 
     def result(self, now: _Progress) -> Trained:
         """The best epoch's weights, with every epoch's losses."""

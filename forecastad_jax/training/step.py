@@ -52,7 +52,7 @@ class Feed(NamedTuple):
 
 
 class StepConfig(NamedTuple):
-    """The static argument of `train_step`: equal configs share one compiled step."""
+    """The static argument of `train_steps`: equal configs share one compiled step."""
 
     loss: Loss
     batch_size: int
@@ -87,8 +87,7 @@ def initial_state(config: StepConfig, params: PyTree, stats: PyTree) -> TrainSta
     return TrainState(params, stats, config.optimizer.init(params), jnp.zeros((), jnp.float32))
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def train_step(
+def _train_step(
     config: StepConfig, state: TrainState, batch: PyTree, key: KeyData, step: Int[Array, ""], rate: Float[Array, ""]
 ) -> TrainState:
     """One step. Its randomness depends only on `key` and the step's number."""
@@ -105,16 +104,22 @@ def train_step(
     return config.devices.whole(TrainState(params, stats, optimizer, state.loss_sum + value))
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@functools.partial(jax.jit, static_argnums=0, donate_argnums=1)
 def train_steps(config: StepConfig, state: TrainState, key: KeyData, feed: Feed) -> TrainState:
-    """`train_step` for each step of the feed, without a return to the host in between."""
+    """Each step of the feed, without a return to the host. They work in the memory of `state`, which is used up."""
     first, end = feed.steps
 
     def take(slot: Int[Array, ""] | int, state: TrainState) -> TrainState:
         batch = jax.tree.map(lambda slots: slots[:, slot], feed.batches)
-        return train_step(config, state, batch, key, first + slot, feed.rates[slot])
+        return _train_step(config, state, batch, key, first + slot, feed.rates[slot])
 
     return take(0, state) if len(feed.rates) == 1 else lax.fori_loop(0, end - first, take, state)
+
+
+@jax.jit
+def copy_of(tree: PyTree) -> PyTree:
+    """Arrays with memory of their own, to outlive `train_steps` or to be used up by it."""
+    return jax.tree.map(jnp.copy, tree)
 
 
 @functools.partial(jax.jit, static_argnums=0)

@@ -7,7 +7,7 @@ from scipy import ndimage
 
 import forecastad_jax as fad
 from forecastad_jax.detectors.forecastad import recall
-from forecastad_jax.detectors.forecastad.pasting import NormalFrames, pasted_crops
+from forecastad_jax.detectors.forecastad.pasting import NormalFrames, pasted, random_crops
 from tests.contract.freeze import FOLDER
 
 SHAPE, FAULT = (26, 30), np.s_[40:90, 4:22, 13:15]  # no multiple of a cell
@@ -92,9 +92,9 @@ def test_the_memory_is_a_ridge_regression_on_the_frames_since_it_last_forgot():
 
 def test_a_crops_label_marks_what_was_pasted_whatever_its_batch():
     normal = NormalFrames(np.full((3, 3, 44, 48), 0.5, np.float32), np.ones((11, 12, 8), np.float32), 0.1)
-    examples = pasted_crops(np.random.default_rng(0), normal, 40)
-    layers, _, faults = examples.fetch(np.arange(40))
+    examples = random_crops(np.random.default_rng(0), normal, 40)
+    layers, _, faults = map(np.asarray, pasted(examples.fetch(np.arange(40)), normal.unit))
     change = abs(layers[:, 0] - np.median(layers[:, 0], axis=(1, 2), keepdims=True))
     sizes = change.reshape(40, 10, 4, 10, 4).max((2, 4))
     assert np.mean(sizes[faults > 0.5] > 0.025) > 0.95 and np.mean(sizes[faults == 0] < 1e-3) > 0.95
-    np.testing.assert_array_equal(examples.fetch(np.array([7, 3]))[0], layers[[7, 3]])
+    np.testing.assert_array_equal(pasted(examples.fetch(np.array([7, 3])), normal.unit)[0], layers[[7, 3]])

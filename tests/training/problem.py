@@ -18,7 +18,8 @@ from forecastad_jax.detectors import config, registry
 from forecastad_jax.detectors.base import Detector, HeldOut
 from forecastad_jax.training import loop
 from forecastad_jax.training.batching import map_batches
-from forecastad_jax.training.loop import Examples, Schedule
+from forecastad_jax.training.feeding import Examples
+from forecastad_jax.training.loop import Schedule
 
 ROWS = np.random.default_rng(0).normal(size=(90, 3)).astype(np.float32) @ np.float32([[1, 2, 0], [0, 1, 1], [0, 0, 1]])
 

@@ -8,7 +8,8 @@ import numpy as np
 import pytest
 
 from forecastad_jax.training import feeding, loop, step
-from forecastad_jax.training.loop import Examples, Schedule, Trainer
+from forecastad_jax.training.feeding import Examples
+from forecastad_jax.training.loop import Schedule, Trainer
 from tests.training.problem import ROWS, Regression, signalling
 from tests.training.test_loop import START, distance
 

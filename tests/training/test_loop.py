@@ -9,7 +9,8 @@ from hypothesis import strategies as st
 import forecastad_jax as fad
 from forecastad_jax.training import loop
 from forecastad_jax.training.batching import map_batches
-from forecastad_jax.training.loop import Examples, Schedule, Trainer
+from forecastad_jax.training.feeding import Examples
+from forecastad_jax.training.loop import Schedule, Trainer
 
 START = {"centre": np.zeros(1, np.float32)}
 

@@ -12,7 +12,8 @@ from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from forecastad_jax.detectors.cvae.scripts import CONDITIONS
 from forecastad_jax.nn import CodePrior, code_prior_loss
-from forecastad_jax.training.loop import Examples, Schedule, Trainer
+from forecastad_jax.training.feeding import Examples
+from forecastad_jax.training.loop import Schedule, Trainer
 
 _WINDOW = 6  # the codes that the prior sees
 _CHUNK = 128  # the codes that are drawn at once

@@ -32,7 +32,8 @@ from forecastad_jax.detectors.parts import HeldOut
 from forecastad_jax.detectors.precise import precise
 from forecastad_jax.detectors.scorer import finite_scores
 from forecastad_jax.evaluation.evidence import Evidence
-from forecastad_jax.training.loop import Examples, Trainer
+from forecastad_jax.training.feeding import Examples
+from forecastad_jax.training.loop import Trainer
 
 Facts = TypeVar("Facts", bound=CycleFacts)
 

@@ -15,7 +15,7 @@ from forecastad_jax.detectors.cycles.scorer import Batch, Diagnosis, FeatureScor
 from forecastad_jax.detectors.cycles.splitting import Indices
 from forecastad_jax.detectors.monitoring.clock import Starts, start_before
 from forecastad_jax.training.batching import map_batches
-from forecastad_jax.training.loop import Examples
+from forecastad_jax.training.feeding import Examples
 from forecastad_jax.training.sharding import by_platform
 
 _SMALL_BATCH = 8  # so that a single cycle does not cost as much as `BATCH` do

@@ -19,7 +19,8 @@ from forecastad_jax.detectors.cycles.training_data import TrainingData
 from forecastad_jax.detectors.cycles.views import fit_views
 from forecastad_jax.nn.flow_likelihood import NegativeLogLikelihood
 from forecastad_jax.training.batching import map_batches
-from forecastad_jax.training.loop import Examples, Schedule, Trainer
+from forecastad_jax.training.feeding import Examples
+from forecastad_jax.training.loop import Schedule, Trainer
 
 log = logging.getLogger(__name__)
 

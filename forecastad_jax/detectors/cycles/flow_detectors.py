@@ -23,7 +23,8 @@ from forecastad_jax.detectors.cycles.settings import CYCLE_SETTINGS, PAPER_PREPR
 from forecastad_jax.detectors.cycles.training_data import TrainingData
 from forecastad_jax.detectors.user_flows import find_flow
 from forecastad_jax.errors import InputError
-from forecastad_jax.training.loop import Examples, Schedule, Trainer
+from forecastad_jax.training.feeding import Examples
+from forecastad_jax.training.loop import Schedule, Trainer
 from forecastad_jax.training.sharding import Devices
 
 _SETTINGS = {

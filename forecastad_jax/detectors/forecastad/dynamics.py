@@ -15,7 +15,8 @@ from forecastad_jax.detectors.frames.training_frames import TrainingFrames
 from forecastad_jax.detectors.parts import Part
 from forecastad_jax.nn import CodeForecaster, CodeQuery, code_forecast_loss
 from forecastad_jax.nn.code_forecaster import AGES, OLDEST, CodeForecast, next_anchor
-from forecastad_jax.training.loop import Examples, Schedule, Trainer
+from forecastad_jax.training.feeding import Examples
+from forecastad_jax.training.loop import Schedule, Trainer
 
 NO_ANCHOR = 2.0 * OLDEST
 """The age of a context that does not exist."""

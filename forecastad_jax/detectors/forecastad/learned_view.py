@@ -21,7 +21,7 @@ from scipy import ndimage
 from typing_extensions import override
 
 from forecastad_jax.detectors.forecastad import appearance
-from forecastad_jax.detectors.forecastad.pasting import NormalFrames, pasted_crops
+from forecastad_jax.detectors.forecastad.pasting import Crops, NormalFrames, pasted, random_crops
 from forecastad_jax.detectors.forecastad.probabilistic import ProbabilisticScorer
 from forecastad_jax.detectors.forecastad.recall import Memory
 from forecastad_jax.detectors.frames import filters
@@ -174,9 +174,9 @@ def _evidence(params: Params, layers: Layers) -> Float[Array, "frames down acros
     return jax.nn.softplus(logits + contrast)
 
 
-def _objective(params: PyTree, stats: PyTree, batch: tuple, key: PRNGKeyArray, training: bool) -> tuple[Array, PyTree]:
+def _objective(params: PyTree, stats: PyTree, batch: Crops, key: PRNGKeyArray, training: bool) -> tuple[Array, PyTree]:
     """`segmentation_loss` of a batch of crops, as the trainer calls it. The statistics are the fixed scales."""
-    layers, spreads, faults = batch
+    layers, spreads, faults = pasted(batch, stats["unit"])
     return segmentation_loss(_segment(params, stats, layers, spreads)[0], faults), stats
 
 
@@ -214,8 +214,8 @@ def fit(training: TrainingFrames, components: int, schedule: Schedule, trainer: 
         clip_norm=schedule.clip_norm or 1.0,
         muon=True,
     )
-    examples = pasted_crops(rng, NormalFrames(fitting, spreads, float(unit)), steps * _CROPS_A_STEP)
-    held_out = pasted_crops(rng, NormalFrames(stopping, spreads, float(unit)), min(_HELD_OUT_CROPS, examples.length))
+    examples = random_crops(rng, NormalFrames(fitting, spreads, float(unit)), steps * _CROPS_A_STEP)
+    held_out = random_crops(rng, NormalFrames(stopping, spreads, float(unit)), min(_HELD_OUT_CROPS, examples.length))
     weights = _initial_weights(trainer.key(NAME + " weights"), len(usual))
     params["weights"] = trainer.train(NAME, _objective, weights, examples, held_out, schedule, params["scales"]).params
     return params | _normal_levels(params, stopping)

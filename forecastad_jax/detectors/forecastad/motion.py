@@ -23,7 +23,8 @@ from forecastad_jax.detectors.frames.training_frames import TrainingFrames
 from forecastad_jax.detectors.parts import Part
 from forecastad_jax.nn import MotionForecaster, motion_loss
 from forecastad_jax.training.batching import map_batches
-from forecastad_jax.training.loop import Examples, Schedule, Trainer
+from forecastad_jax.training.feeding import Examples
+from forecastad_jax.training.loop import Schedule, Trainer
 from forecastad_jax.training.sharding import shared_out
 
 _BLOCK, _FIRST_FORMAT_BLOCK = 0.028, 0.04  # the pooling Gaussian's sigma, as a share of the frame's size

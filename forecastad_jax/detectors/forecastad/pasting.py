@@ -5,17 +5,21 @@ Regular shapes are left out, so that a benchmark has families that no training s
 since a scene does more later on than it did in training.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Array, Bool, Float, Int
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy import ndimage
 
 from forecastad_jax.nn.fault_segmenter import CELL
-from forecastad_jax.training.loop import Examples
+from forecastad_jax.training.feeding import Examples
 
+AnyArray: TypeAlias = Array | np.ndarray
 Image = Float[np.ndarray, "side side"]
+Layers = Float[Array, "batch 3 side side"]
+Shares = Float[Array, "batch cells cells"]
 
 _CROP = 40  # pixels a side
 _MOST_SHAPES, _SHADES = 3000, 300
@@ -114,16 +118,16 @@ def _places(
 class _Plan(NamedTuple):
     """What is done to each crop. The factors are those of the three layers."""
 
-    gains: Float[np.ndarray, "count 3"]
-    shapes: Int[np.ndarray, "count 2"]
-    strengths: Float[np.ndarray, " count"]
-    saturates: np.ndarray
-    shown: Float[np.ndarray, "count 3"]
-    ghosts: Float[np.ndarray, "count 3"]
-    mirrors: np.ndarray
-    others: Int[np.ndarray, " count"]
-    shades: Int[np.ndarray, " count"]
-    harmless: Float[np.ndarray, "count 4"]
+    gains: Float[AnyArray, "count 3"]
+    shapes: Int[AnyArray, "count 2"]
+    strengths: Float[AnyArray, " count"]
+    saturates: Bool[AnyArray, " count"]
+    shown: Float[AnyArray, "count 3"]
+    ghosts: Float[AnyArray, "count 3"]
+    mirrors: Bool[AnyArray, "count 2"]
+    others: Int[AnyArray, " count"]
+    shades: Int[AnyArray, " count"]
+    harmless: Float[AnyArray, "count 4"]
 
 
 def _plan(rng: np.random.Generator, count: int, shapes: int, normal: NormalFrames) -> _Plan:
@@ -154,8 +158,25 @@ def _plan(rng: np.random.Generator, count: int, shapes: int, normal: NormalFrame
     )
 
 
-def pasted_crops(rng: np.random.Generator, normal: NormalFrames, count: int) -> Examples:
-    """Each example is a crop's layers, the spreads of its cells, and the share of a fault's strength in each cell."""
+class Crops(NamedTuple):
+    """A batch as the host cuts it out. `pasted` does the arithmetic, on the device.
+
+    Attributes:
+        other_errors: The forecast's errors at the same place in another frame.
+        shades: Smooth noise.
+        shapes: A fault and a ghost, of strength 1.
+    """
+
+    layers: Float[AnyArray, "batch 3 side side"]
+    spreads: Float[AnyArray, "batch cells cells cues"]
+    other_errors: Float[AnyArray, "batch side side"]
+    shades: Float[AnyArray, "batch side side"]
+    shapes: Float[AnyArray, "batch 2 side side"]
+    plan: _Plan
+
+
+def random_crops(rng: np.random.Generator, normal: NormalFrames, count: int) -> Examples:
+    """Examples whose batches are `Crops`."""
     side = min(_CROP, *normal.layers.shape[2:])
     shapes = np.array([random_fault(rng, side) for _ in range(min(count, _MOST_SHAPES))], np.float32)
     shades = np.array([_noise(rng, side, _log_uniform(rng, 4, 12)) for _ in range(_SHADES)], np.float32)
@@ -163,48 +184,49 @@ def pasted_crops(rng: np.random.Generator, normal: NormalFrames, count: int) -> 
     crops = sliding_window_view(normal.layers, (side, side), axis=(2, 3))[:, :, ::CELL, ::CELL]
     spreads = np.moveaxis(sliding_window_view(normal.spreads, (side // CELL,) * 2, axis=(0, 1)), 2, -1)
 
-    def fetch(at: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def fetch(at: np.ndarray) -> Crops:
         (frame, top, left), plan = places[at].T, _Plan(*(field[at] for field in plans))
-        layers = _varied(crops[frame, :, top, left], crops[plan.others, 1, top, left], shades[plan.shades], plan)
-        layers, faults = _pasted(layers, shapes[plan.shapes], plan, normal.unit)
-        its_spreads = spreads[top, left]
-        for axis, is_mirrored in enumerate(plan.mirrors.T):
-            for images, first in (layers, 2), (its_spreads, 1), (faults, 1):
-                images[is_mirrored] = np.flip(images[is_mirrored], first + axis)
-        return layers, its_spreads, faults
+        additions = crops[plan.others, 1, top, left], shades[plan.shades], shapes[plan.shapes]
+        return Crops(crops[frame, :, top, left], spreads[top, left], *additions, plan)
 
     return Examples(count, fetch)
 
 
-def _varied(
-    layers: Float[np.ndarray, "batch 3 side side"],
-    other_errors: Float[np.ndarray, "batch side side"],
-    shades: Float[np.ndarray, "batch side side"],
-    plan: _Plan,
-) -> Float[np.ndarray, "batch 3 side side"]:
+def pasted(
+    crops: Crops, unit: Float[Array, ""] | float
+) -> tuple[Layers, Float[Array, "batch cells cells cues"], Shares]:
+    """Each crop's layers, the spreads of its cells, and the share of a fault's strength in each cell."""
+    layers, faults = _with_faults(_varied(crops), crops, unit)
+    mirrors = crops.plan.mirrors
+    return _mirrored(layers, 2, mirrors), _mirrored(crops.spreads, 1, mirrors), _mirrored(faults, 1, mirrors)
+
+
+def _mirrored(images: AnyArray, down: int, mirrors: Bool[AnyArray, "batch 2"]) -> Array:
+    """Flipped along the axis `down`, and along the next, where `mirrors` says so."""
+    for axis, is_mirrored in enumerate(mirrors.T, down):
+        images = jnp.where(is_mirrored.reshape(-1, *[1] * (images.ndim - 1)), jnp.flip(images, axis), images)
+    return jnp.asarray(images)
+
+
+def _varied(crops: Crops) -> Layers:
     """The layers with what happened here in another frame, and with a forecast that is off in place and in gain."""
-    mixed, down, across, shaded = plan.harmless.T[:, :, None, None]
-    layers = layers + (mixed * other_errors)[:, None]
+    mixed, down, across, shaded = crops.plan.harmless.T[:, :, None, None]
+    layers = jnp.asarray(crops.layers + (mixed * crops.other_errors)[:, None])
     frames = layers[:, 0]
-    slope_down, slope_across = np.gradient(frames, axis=(1, 2))
+    slope_down, slope_across = jnp.gradient(frames, axis=(1, 2))
     contrast = frames - frames.mean((1, 2), keepdims=True)
-    layers[:, 1:] += (down * slope_down + across * slope_across + shaded * shades * contrast)[:, None]
-    return layers
+    return layers.at[:, 1:].add((down * slope_down + across * slope_across + shaded * crops.shades * contrast)[:, None])
 
 
-def _pasted(
-    layers: Float[np.ndarray, "batch 3 side side"],
-    shapes: Float[np.ndarray, "batch 2 side side"],
-    plan: _Plan,
-    unit: float,
-) -> tuple[Float[np.ndarray, "batch 3 side side"], Float[np.ndarray, "batch cells cells"]]:
+def _with_faults(layers: Layers, crops: Crops, unit: Float[Array, ""] | float) -> tuple[Layers, Shares]:
     """The layers with a fault and a ghost, and where the fault shows. A camera that saturates hides part of it."""
+    plan, shapes = crops.plan, crops.shapes
     layers = layers * plan.gains[:, :, None, None]
     frames, change = layers[:, 0], plan.strengths[:, None, None] * shapes[:, 0]
-    saturated = change.clip(np.minimum(-frames, 0), np.maximum(1 - frames, 0))
-    change = np.where(plan.saturates[:, None, None], saturated, change)
+    saturated = jnp.clip(change, jnp.minimum(-frames, 0), jnp.maximum(1 - frames, 0))
+    change = jnp.where(plan.saturates[:, None, None], saturated, change)
     layers += plan.shown[:, :, None, None] * change[:, None] + plan.ghosts[:, :, None, None] * shapes[:, 1:]
     cells = change.shape[1] // CELL
-    sizes = abs(change).reshape(-1, cells, CELL, cells, CELL).max(2).max(3)
-    full = np.maximum(np.minimum(sizes.max((1, 2)), abs(plan.strengths)), np.float32(_WEAKEST * unit))
+    sizes = abs(change).reshape(-1, cells, CELL, cells, CELL).max((2, 4))
+    full = jnp.maximum(jnp.minimum(sizes.max((1, 2)), abs(plan.strengths)), _WEAKEST * unit)
     return layers, sizes / full[:, None, None]

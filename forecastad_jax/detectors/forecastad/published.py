@@ -25,7 +25,8 @@ from forecastad_jax.detectors.frames.timeline import FrameTimes
 from forecastad_jax.detectors.frames.training_frames import TrainingFrames
 from forecastad_jax.detectors.parts import Part
 from forecastad_jax.nn.forecastad import SIZES
-from forecastad_jax.training.loop import Examples, Schedule, Trainer
+from forecastad_jax.training.feeding import Examples
+from forecastad_jax.training.loop import Schedule, Trainer
 from forecastad_jax.training.sharding import shared_out
 
 TIME_UNITS = {"s": 1.0, "min": 60.0, "h": 3600.0}

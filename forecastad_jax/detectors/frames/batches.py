@@ -2,20 +2,19 @@
 
 import functools
 import itertools
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 
 import jax
 import numpy as np
 from jaxtyping import Array, Float, Int, PyTree, Real
 
 from forecastad_jax.detectors.frames.scorer import FrameScorer, Params
+from forecastad_jax.detectors.frames.shrunk import Fetch
 from forecastad_jax.detectors.frames.timeline import FrameTimes
 from forecastad_jax.detectors.frames.training_frames import BATCH, TrainingFrames
 from forecastad_jax.detectors.scorer import finite_scores
 from forecastad_jax.training.batching import stream_batches
 from forecastad_jax.training.sharding import Devices, by_platform
-
-Fetch = Callable[[Int[np.ndarray, " batch"]], Real[np.ndarray, "batch height width"]]
 
 _NUMBERS = ("score", "statistics")  # the `Diagnostics` that are no images
 

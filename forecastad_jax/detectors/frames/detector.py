@@ -38,6 +38,7 @@ from forecastad_jax.detectors.monitoring.fitting import Mask
 from forecastad_jax.detectors.monitoring.layout import Observation, Profiles
 from forecastad_jax.detectors.parts import HeldOut, Part
 from forecastad_jax.detectors.pooling import Pooled, pooled
+from forecastad_jax.detectors.precise import LARGEST
 from forecastad_jax.detectors.scorer import Scorer, finite_scores
 from forecastad_jax.errors import InputError
 from forecastad_jax.evaluation.evidence import Evidence, Image
@@ -47,7 +48,6 @@ from forecastad_jax.training.sharding import Devices
 
 log = logging.getLogger(__name__)
 
-_LARGEST = np.finfo(np.float32).max
 _CAMERA = "camera"  # among the params
 _FEWEST_FRAMES, _MOST_ALARMS = 200, 0.1  # in data from which a model of format 1 learns its camera
 _EXPLAINING = 4  # frames, in which `explain` looks for a change of the camera
@@ -297,7 +297,7 @@ class FrameDetector(Detector[Facts]):
     def _item(self, item: Any) -> Real[np.ndarray, "1 height width"]:
         frame = self._frames(recording_of(item))[:]
         if frame.dtype == np.float64:  # a finite value must not become a missing one
-            frame = frame.clip(-_LARGEST, _LARGEST)
+            frame = frame.clip(-LARGEST, LARGEST)
         return frame.astype(device_type(frame.dtype), copy=False)
 
     @override

@@ -21,7 +21,7 @@ from forecastad_jax.detectors.monitoring.fitting import Mask
 from forecastad_jax.detectors.parts import Part
 from forecastad_jax.errors import InputError
 from forecastad_jax.training.batching import map_batches
-from forecastad_jax.training.loop import Examples
+from forecastad_jax.training.feeding import Examples
 
 BATCH = 32
 """How many frames go through a kernel at once."""

@@ -20,7 +20,8 @@ from forecastad_jax.detectors.scalogram.waveforms import fit_waveforms
 from forecastad_jax.detectors.scalogram.windows import AnyArray, Windows, batch_size
 from forecastad_jax.nn.scalogram import ScalogramAutoencoder, initial_weights, reconstruction_loss
 from forecastad_jax.training.batching import map_batches
-from forecastad_jax.training.loop import Examples, Schedule, Trainer
+from forecastad_jax.training.feeding import Examples
+from forecastad_jax.training.loop import Schedule, Trainer
 from forecastad_jax.training.sharding import Devices
 
 # The sample has this many pictures, one for each window and channel; fewer where windows are longer than usual.

@@ -11,7 +11,8 @@ from forecastad_jax.detectors.scalogram.residual import ResidualScorer
 from forecastad_jax.detectors.scalogram.windows import Windows
 from forecastad_jax.nn.scalogram import ScalogramAutoencoder, initial_weights, reconstruction_loss
 from forecastad_jax.nn.wavelets import Transform
-from forecastad_jax.training.loop import Examples, Schedule, Trainer
+from forecastad_jax.training.feeding import Examples
+from forecastad_jax.training.loop import Schedule, Trainer
 
 
 @dataclass(frozen=True)

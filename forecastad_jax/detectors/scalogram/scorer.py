@@ -14,7 +14,7 @@ from jaxtyping import Array, Float, Int, PyTree
 from typing_extensions import override
 
 from forecastad_jax.detectors.monitoring.clock import UNBROKEN, Clock, advance_clock, as_run, no_time
-from forecastad_jax.detectors.precise import Precise, precise
+from forecastad_jax.detectors.precise import LARGEST, Precise, precise
 from forecastad_jax.detectors.scalogram.windows import (
     AnyArray,
     batch_size,
@@ -28,8 +28,6 @@ from forecastad_jax.detectors.scorer import Numbers, Scorer, or_worst, require_s
 from forecastad_jax.errors import InputError
 from forecastad_jax.nn.scalogram import ScalogramAutoencoder
 from forecastad_jax.nn.wavelets import Transform
-
-_LARGEST = float(np.finfo(np.float32).max)
 
 
 class Stream(NamedTuple):
@@ -254,7 +252,7 @@ def as_precise(values: Numbers) -> Precise:
     if isinstance(values, Precise | jax.Array):
         return precise(values)
     values = np.ma.filled(np.asanyarray(values, np.float64), np.nan)
-    return precise(np.where(np.isfinite(values), values.clip(-_LARGEST, _LARGEST), np.nan))
+    return precise(np.where(np.isfinite(values), values.clip(-LARGEST, LARGEST), np.nan))
 
 
 def _equal_batches(length: int, most: int) -> Int[Array, "batches batch"]:
