@@ -3,6 +3,7 @@
 import flax.linen as nn
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from flows.bijection import Bijection, Condition, Vector
@@ -20,13 +21,15 @@ class Triangular(Bijection):
 
     def to_noise(self, x: Vector, condition: Condition = None) -> tuple[Vector, Vector]:
         """Whiten."""
-        mean, matrix, log_scale = self._weights(len(x), condition)
-        return jnp.dot(matrix, x - mean, precision=_HIGHEST) * jnp.exp(-log_scale), -log_scale
+        mean, lower, log_scale = self._weights(len(x), condition)
+        errors = x - mean + jnp.dot(lower, x - mean, precision=_HIGHEST)
+        return errors * jnp.exp(-log_scale), -log_scale
 
     def from_noise(self, noise: Vector, condition: Condition = None) -> Vector:
         """Colour."""
-        mean, matrix, log_scale = self._weights(len(noise), condition)
-        return mean + jax.scipy.linalg.solve_triangular(matrix, noise * jnp.exp(log_scale), lower=True)
+        mean, lower, log_scale = self._weights(len(noise), condition)
+        errors = noise * jnp.exp(log_scale)
+        return mean + jax.scipy.linalg.solve_triangular(lower, errors, lower=True, unit_diagonal=True)
 
     @nn.compact
     def _weights(
@@ -35,5 +38,5 @@ class Triangular(Bijection):
         mix = jnp.ones(1) if condition is None else condition
         shapes = {"means": (len(mix), dimension), "lower": (dimension, dimension), "log_scale": (dimension,)}
         means, lower, log_scale = (self.param(key, nn.initializers.zeros, shapes[key], jnp.float32) for key in shapes)
-        matrix = jnp.tril(lower, -1) + jnp.eye(dimension)
-        return jnp.dot(mix, means, precision=_HIGHEST), matrix, jnp.asarray(log_scale)
+        lower = jnp.where(np.tri(dimension, k=-1, dtype=bool), lower, 0)  # XLA folds this with constant weights
+        return jnp.dot(mix, means, precision=_HIGHEST), lower, jnp.asarray(log_scale)

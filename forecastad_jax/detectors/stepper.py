@@ -3,6 +3,7 @@
 import functools
 import hashlib
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -50,13 +51,27 @@ class Stepper:
 
     def __call__(self, state: PyTree, item: PyTree, time: Precise | None) -> tuple[PyTree, float]:
         """The next state and the score."""
-        state, score = _step(self.program, self.passed, state, item, time)
+        state, score = _step(self.program, self.passed, state, _packed(item), _packed(time))
         return state, np.asarray(score).item()
+
+
+class _Pair(NamedTuple):
+    """A `Precise` in one array, which is one transfer less."""
+
+    parts: Float[Array | np.ndarray, "2 *shape"]
+
+
+def _packed(value: PyTree) -> PyTree:
+    return _Pair(np.array(value)) if isinstance(value, Precise) else value
+
+
+def _unpacked(value: PyTree) -> PyTree:
+    return Precise(*value.parts) if isinstance(value, _Pair) else value
 
 
 @functools.partial(jax.jit, static_argnums=0)
 def _step(
-    program: _Program, passed: PyTree, state: PyTree, item: PyTree, time: Precise | None
+    program: _Program, passed: PyTree, state: PyTree, item: PyTree, time: PyTree
 ) -> tuple[PyTree, Float[Array, ""]]:
     params = jax.tree.map(jnp.asarray, program.built_in) if program.digest else passed
-    return program.scorer.step(params, state, item, time)
+    return program.scorer.step(params, state, _unpacked(item), _unpacked(time))

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from flows import Bijection, Chain, Flow, SinhArcsinh, Triangular
@@ -71,7 +72,7 @@ class Density:
         """r = argmax (log share_r - |W (x - mean_r)|^2 / 2), where W whitens. Returns r, one-hot, and log share_r."""
         if not self.has_start:
             return None, 0.0
-        choices, log_shares = jnp.eye(len(model["shares"])), jnp.log(model["shares"])
+        choices, log_shares = jnp.asarray(np.eye(len(model["shares"]), dtype=np.float32)), jnp.log(model["shares"])
         best = jnp.zeros(x.shape[0], jnp.int32)
         if len(choices) > 1:
             whiten = functools.partial(self._flow(Triangular(), model).to_noise, model["gaussian"])
