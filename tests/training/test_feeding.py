@@ -67,3 +67,21 @@ def test_a_failed_fetch_reaches_the_caller_and_leaves_no_thread():
     with pytest.raises(OSError, match="the disk is gone"):
         train(fetch)
     assert threading.active_count() == threads
+
+
+def test_the_steps_use_up_their_state_but_not_the_progress_that_a_run_keeps(unbroken, monkeypatch, tmp_path):
+    states, train_steps = [], loop.train_steps
+
+    def stopped_in_the_second_epoch(config, state, key, feed):
+        states.append(state)
+        if len(states) == 11:
+            raise KeyboardInterrupt
+        return train_steps(config, state, key, feed)
+
+    monkeypatch.setattr(loop, "train_steps", stopped_in_the_second_epoch)
+    with pytest.raises(KeyboardInterrupt):
+        Regression().fit(ROWS, run_dir=tmp_path)
+    assert all(state.params["first"].is_deleted() for state in states[:10])
+    resumed = Regression().fit(ROWS, run_dir=tmp_path, resume=True)
+    assert len(states) == 11 + 6 * 8 - 8
+    jax.tree.map(np.testing.assert_array_equal, resumed.params, unbroken.params)
