@@ -10,6 +10,7 @@ from jaxtyping import Int, Real
 from forecastad_jax.data import limits
 from forecastad_jax.data.file_names import time_in_name
 from forecastad_jax.data.formats.pictures import FALSE_COLOUR, to_grey
+from forecastad_jax.data.formats.video_sizes import is_cut_off
 from forecastad_jax.data.notes import Caution, counted
 from forecastad_jax.data.options import ReadOptions
 from forecastad_jax.data.recording import Recording
@@ -30,10 +31,11 @@ def read_video(path: Path, options: ReadOptions) -> Recording:
     import av
 
     with path.open("rb") as file, tempfile.SpooledTemporaryFile(limits.RESIDENT_BYTES) as spool:
+        is_cut = is_cut_off(file)
         with av.open(file, "r", options={**_ONLY_VIDEO, "max_pixels": str(limits.MAX_FRAME_PIXELS)}) as container:
             if not container.streams.video:
                 raise InputError("it holds no video; export sound as WAV.")
-            decoded = _Decoding(container, spool, options)
+            decoded = _Decoding(container, spool, options, is_cut)
         if decoded.first is None:
             raise ValueError("no frame can be decoded")
         if decoded.damage and not options.skip_corrupt:
@@ -83,7 +85,7 @@ class _Decoding:
         lacks_range: Whether the frames are 8-bit brightness as stored, with no word on which level is white.
     """
 
-    def __init__(self, container: Any, spool: Any, options: ReadOptions) -> None:
+    def __init__(self, container: Any, spool: Any, options: ReadOptions, is_cut: bool) -> None:
         import av
 
         self.times: list[Any] = []
@@ -94,6 +96,8 @@ class _Decoding:
         limits.check_array((stream.frames, stream.codec_context.height, stream.codec_context.width), np.uint8, options)
         try:
             for packet in container.demux(stream):
+                if is_cut and packet.is_corrupt:
+                    raise ValueError("the file ends within it")
                 if packet.size:
                     spans.append((packet.dts if packet.pts is None else packet.pts, packet.duration or 0))
                 if packet.size and not packet.is_keyframe and len(spans) == self.early + 1:
@@ -108,6 +112,8 @@ class _Decoding:
             self.damage = f"frame {len(self.times)} is truncated or damaged"
         else:
             self.damage = _shortfall(container, stream, spans)
+            if is_cut and not self.damage and len(spans) != stream.frames:
+                self.damage = f"it is truncated after {counted(len(self.times), 'frame')}"
 
     def _pixels(self, frame: Any, options: ReadOptions) -> Real[np.ndarray, "height width"]:
         if self.first is None:
