@@ -22,6 +22,7 @@ class Measures:
     def __init__(self, plan: Plan, sweep: Sweep) -> None:
         self._sweep, self._frames = sweep, sweep.split.frames("test")
         self._runs = {(run.method.name, run.training, run.seed): run for one in plan.experiments for run in one.runs()}
+        self._scores = functools.cache(lambda key: sweep.scores(self._runs[key], "test"))
         self._normal_days = [day for day in sweep.split.days["test"] if not sweep.split.table["label"][day.rows].any()]
 
     def runs(self, method: str, training: str = "Tr#2") -> list[Run]:
@@ -29,7 +30,7 @@ class Measures:
         return [run for key, run in self._runs.items() if key[:2] == (method, training)]
 
     def _auroc(self, chosen: pd.Series, method: str, training: str = "Tr#2") -> np.ndarray:
-        scores = (self._sweep.scores(run, "test")[chosen] for run in self.runs(method, training))
+        scores = (self._scores(key)[chosen] for key in self._runs if key[:2] == (method, training))
         return np.array([100 * auroc(self._frames["label"][chosen].to_numpy(), each) for each in scores])
 
     def middle(self, method: str, training: str = "Tr#2") -> np.ndarray:
@@ -58,7 +59,8 @@ class Measures:
 
 def forecasts(measures: Measures) -> harness.Table:
     """Each forecaster's error and what it detects."""
-    methods = (names.NO_TIME, names.SECONDS, names.MINUTES, *names.VARIANTS, names.DEFAULT)
+    variants = names.LONGER, names.FROM_SCRATCH, names.FULL_CONTEXT, names.DENSITY
+    methods = names.NO_TIME, names.SECONDS, names.MINUTES, *variants, names.DEFAULT
     rows = [
         {
             "method": method,
@@ -87,11 +89,12 @@ def findings(measures: Measures) -> harness.Table:
         "of 3 seeds, but for the last three rows, which have one. `paper` counts time in seconds; minutes are our "
         "departure. The full tables are in `benchmarks/results/full/`."
     )
-    rows = [dict(zip(columns, (*texts, "yes" if agrees else "no"), strict=True)) for *texts, agrees in rows]
-    return harness.Table("The ForecastAD paper's findings", rows, note)
+    return harness.Table(
+        "The ForecastAD paper's findings", [dict(zip(columns, row, strict=True)) for row in rows], note
+    )
 
 
-Finding = tuple[str, str, str, bool]
+Finding = tuple[str, str, str, str]
 _UNITS = {"in seconds": names.SECONDS, "in minutes": names.MINUTES}
 
 
@@ -100,8 +103,8 @@ def _on_time(measures: Measures) -> list[Finding]:
     for unit, method in _UNITS.items():
         found = measures.collapse(method).mean()
         claim = f"Time inputs {unit} tell a mid-day collapse from a normal dawn"
-        rows.append((claim, "", f"{found:.1f}", found >= TOLD_APART))
-    rows.append(("Without time inputs the two are not told apart", "", f"{blind:.1f}", blind < TOLD_APART))
+        rows.append((claim, "", f"{found:.1f}", _verdict(found >= TOLD_APART)))
+    rows.append(("Without time inputs the two are not told apart", "", f"{blind:.1f}", _verdict(blind < TOLD_APART)))
     for unit, method in _UNITS.items():
         claim = f"Time inputs {unit} help at the start and end"
         rows.append(_higher(claim, "85.8 against 72.9", measures.ends(method), measures.ends(names.NO_TIME)))
@@ -110,13 +113,13 @@ def _on_time(measures: Measures) -> list[Finding]:
 
 def _on_baselines(measures: Measures) -> list[Finding]:
     rival, rows = _best(measures.ends, names.IMAGE_BASELINES), []
-    for unit, method in _UNITS.items():
+    for unit, method in (_UNITS | {"in minutes, trained 3 times as long,": names.LONGER}).items():
         claim = f"ForecastAD {unit} leads the image baselines at the start and end"
         rows.append(_higher(claim, "85.8 against 60.2, PatchCore", measures.ends(method), measures.ends(rival), rival))
     rival = _best(measures.middle, names.IMAGE_BASELINES)
     ours, theirs = measures.middle(names.MINUTES).mean(), measures.middle(rival).mean()
     claim, found = "In minutes it is competitive in the middle", f"{ours:.1f} against {theirs:.1f}, {rival}"
-    return [*rows, (claim, "94.8 against 96.8, PatchCore", found, ours > theirs - COMPETITIVE)]
+    return [*rows, (claim, "94.8 against 96.8, PatchCore", found, _verdict(ours > theirs - COMPETITIVE))]
 
 
 def _on_training(measures: Measures) -> list[Finding]:
@@ -124,11 +127,11 @@ def _on_training(measures: Measures) -> list[Finding]:
     best = _best(ends, (*names.IMAGE_BASELINES, names.MINUTES))
     failing = "Trained on the middle alone, all fail at the start and end", "at most 50.6"
     middle = [
-        np.array([measures.middle(name, setup)[0] for name in names.IMAGE_BASELINES]) for setup in ("Tr#1", "Tr#2")
+        np.mean([measures.middle(name, setup)[:1] for name in names.IMAGE_BASELINES], 0) for setup in ("Tr#1", "Tr#2")
     ]
     from_scratch = measures.ends(names.MINUTES)[:1], measures.ends(names.FROM_SCRATCH)
     return [
-        (*failing, f"at most {ends(best).mean():.1f}", ends(best).mean() < FAILING),
+        (*failing, f"at most {ends(best).mean():.1f}", _verdict(ends(best).mean() < FAILING)),
         _higher("The image baselines do better in the middle if trained on it alone", "97.6 against 92.5", *middle),
         _higher("Pre-training helps at the start and end", "85.8 against 75.3", *from_scratch),
     ]
@@ -140,7 +143,12 @@ def _best(measure: Callable[[str], np.ndarray], methods: Sequence[str]) -> str:
 
 def _higher(claim: str, published: str, first: np.ndarray, second: np.ndarray, rival: str = "") -> Finding:
     found = f"{first.mean():.1f} against {second.mean():.1f}" + (f", {rival}" if rival else "")
-    return claim, published, found, first.mean() > second.mean()
+    overlap = first.min() <= second.max() and second.min() <= first.max()
+    return claim, published, found, _verdict(first.mean() > second.mean()) + ("; the seeds overlap" if overlap else "")
+
+
+def _verdict(agrees: bool) -> str:
+    return "yes" if agrees else "no"
 
 
 def _cell(values: np.ndarray) -> str:

@@ -17,7 +17,6 @@ DEPLOYMENT_FROM, DEPLOYMENT_DAYS = "2025-05-01", (134, 165, 195, 226, 257)  # tw
 SECONDS, MINUTES, NO_TIME = "ForecastAD, paper", "ForecastAD, minutes", "ForecastAD, no time inputs"
 FROM_SCRATCH, LONGER, FULL_CONTEXT = "minutes, no pre-training", "minutes, trained 3 times as long", "minutes, K = 30"
 DENSITY, DEFAULT = "DensityAD, minutes", "ForecastAD, default"
-VARIANTS = (FROM_SCRATCH, LONGER, FULL_CONTEXT, DENSITY)
 IMAGE_BASELINES = ("Autoencoder", "CFlow", "DRAEM", "FastFlow", "PaDiM", "PatchCore", "Reverse Distillation")
 
 _SHARED = {"size": 64, "steps_per_epoch": 400, "learning_rate": 3e-3, "learning_rate_decay": "cosine"}
@@ -61,7 +60,6 @@ def plan() -> Plan:
     variants = {
         MINUTES: minutes,
         FROM_SCRATCH: minutes | {"pretrain_epochs": 0},
-        LONGER: minutes | {"epochs": 3 * minutes["epochs"]},
         FULL_CONTEXT: minutes | {"context": 30, "batch_size": 16, "span": 2},
         DENSITY: minutes | _SHARED | {"preset": "density", "batch_size": 16, "learning_rate": 5e-4},
     }
@@ -74,6 +72,7 @@ def plan() -> Plan:
             "tables": ["months"],
             "seeds": 3,
         },
+        {"title": "Trained longer", "methods": {LONGER: minutes | {"epochs": 3 * minutes["epochs"]}}, "seeds": 3},
         {"title": "Trained on the middle", "methods": in_the_middle, "training": ["Tr#1"]},
         {"title": "Variants", "methods": variants},
     ]

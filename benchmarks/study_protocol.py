@@ -1,4 +1,4 @@
-"""The ForecastAD paper's experiments on the simulated receiver: about three hours of one core.
+"""The ForecastAD paper's experiments on the simulated receiver: several hours of one core.
 
 The sweep resumes in `--out`. It needs the `imagenet` extra.
 """
