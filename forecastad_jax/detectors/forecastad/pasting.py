@@ -228,5 +228,5 @@ def _with_faults(layers: Layers, crops: Crops, unit: Float[Array, ""] | float) -
     layers += plan.shown[:, :, None, None] * change[:, None] + plan.ghosts[:, :, None, None] * shapes[:, 1:]
     cells = change.shape[1] // CELL
     sizes = abs(change).reshape(-1, cells, CELL, cells, CELL).max((2, 4))
-    full = jnp.maximum(jnp.minimum(sizes.max((1, 2)), abs(plan.strengths)), _WEAKEST * unit)
+    full = jnp.maximum(jnp.minimum(sizes.max((1, 2)), jnp.abs(plan.strengths)), _WEAKEST * unit)
     return layers, sizes / full[:, None, None]
