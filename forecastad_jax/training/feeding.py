@@ -84,8 +84,6 @@ class Feeder:
             batches = self.examples.fetch(indices[rows].ravel())
             return jax.tree.map(lambda flat: flat.reshape(len(rows), self.slots, *flat.shape[1:]), batches)
 
-        rates, bounds = (
-            np.array(list(map(self.rate, filled)), np.float32),
-            np.array([steps.start, steps.stop], np.int32),
-        )
+        rates = np.array([self.rate(step) for step in filled], np.float32)
+        bounds = np.array([steps.start, steps.stop], np.int32)
         return Feed(self.devices.split(fetch, np.arange(len(indices))), *self.devices.replicate((rates, bounds)))
