@@ -7,6 +7,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 NORM_ORDERS = {"chebyshev": math.inf, "euclidean": 2, "manhattan": 1}
+_BLOCK = 32
 
 
 def squared_distances(
@@ -42,4 +43,13 @@ def nearest(
         gaps = lax.map(lambda query: distances(query, bank, metric), queries)
     if excluded is not None:
         gaps = jnp.where(excluded, jnp.inf, gaps)
-    return gaps.argmin(1, keepdims=True) if count == 1 else lax.top_k(-gaps, count)[1]
+    return _lowest(gaps)[:, None] if count == 1 else lax.top_k(-gaps, count)[1]
+
+
+def _lowest(gaps: Float[Array, "queries bank"]) -> Int[Array, " queries"]:
+    """`gaps.argmin(1)`, by way of the block with the lowest minimum, since a CPU vectorises `min` and not `argmin`."""
+    queries, bank = gaps.shape
+    filled = jnp.pad(gaps, ((0, 0), (0, -bank % _BLOCK)), constant_values=jnp.inf)
+    blocks = filled.reshape(queries, -(-bank // _BLOCK), _BLOCK)
+    best = blocks.min(2).argmin(1)
+    return _BLOCK * best + jnp.take_along_axis(blocks, best[:, None, None], axis=1)[:, 0].argmin(1)

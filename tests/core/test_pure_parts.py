@@ -41,3 +41,12 @@ def test_neighbours_are_those_of_scipy(metric, count):
     found = neighbors.nearest(jnp.array(queries), jnp.array(bank), count, metric, jnp.array(excluded))
     np.testing.assert_array_equal(found, np.argsort(np.where(excluded, np.inf, exact))[:, :count])
     np.testing.assert_allclose(neighbors.distances(jnp.array(queries[0]), jnp.array(bank), metric), exact[0], rtol=1e-5)
+
+
+@pytest.mark.parametrize("size", [1, 31, 32, 33, 100])
+def test_the_first_of_equally_near_neighbours_is_taken_in_a_bank_of_any_size(size):
+    random = np.random.default_rng(size)
+    queries, bank = random.integers(3, size=(20, 2)), random.integers(3, size=(size, 2))
+    excluded = random.random((20, size)) < np.linspace(0, 1, 20)[:, None]  # the last query has no neighbour at all
+    found = neighbors.nearest(jnp.float32(queries), jnp.float32(bank), excluded=jnp.array(excluded))
+    np.testing.assert_array_equal(found[:, 0], np.where(excluded, np.inf, cdist(queries, bank)).argmin(1))

@@ -34,12 +34,18 @@ def expected_values(
 ) -> Float[AnyArray, "batch channels rows"]:
     """e_c = sum_k p_k m_kc, with p_k proportional to share_k exp(-sum_{j != c} ((x_j - m_kj) / width_j)^2 / 2)."""
     xp, centres = windows.__array_namespace__(), params["centres"][:, None, :, None]
-    gaps = (windows[None] - centres) * params["inverse_widths"][None, None, :, None]
-    squares = gaps.clip(-_FAR, _FAR) ** 2
-    logits = params["log_shares"][:, None, None, None] - (squares.sum(2, keepdims=True) - squares) / 2
-    # Over the modes one at a time, which XLA fuses. Its reductions take nearly three times as long for one window.
-    odds = xp.exp(logits - functools.reduce(xp.maximum, logits)[None])
-    return functools.reduce(xp.add, odds * centres) / functools.reduce(xp.add, odds)
+
+    def squares(offsets: AnyArray) -> AnyArray:
+        inverse_widths = xp.broadcast_to(params["inverse_widths"][:, None], offsets.shape)
+        return (offsets * inverse_widths).clip(-_FAR, _FAR) ** 2
+
+    totals = squares(windows[None] - centres).sum(2, keepdims=True)
+    # Mode by mode, which XLA fuses into one loop. With an axis for the modes, a CPU takes four times as long.
+    modes = zip(params["log_shares"], centres, totals, strict=True)
+    logits = [log_share - (total - squares(windows - centre)) / 2 for log_share, centre, total in modes]
+    top = functools.reduce(xp.maximum, logits)
+    odds = [xp.exp(logit - top) for logit in logits]
+    return functools.reduce(xp.add, map(xp.multiply, odds, centres)) / functools.reduce(xp.add, odds)
 
 
 def _levels(params: PyTree, windows: Float[AnyArray, "batch channels window"]) -> Float[AnyArray, "batch 2*channels"]:

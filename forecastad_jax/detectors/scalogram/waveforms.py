@@ -30,8 +30,10 @@ def waveform_scores(params: PyTree, windows: Float[Array, "batch channels window
     """
     chosen = jnp.einsum("kc,bcw->kbw", params["chosen"], windows, precision="highest")
     pieces = _to_unit_size(pieces_of(chosen), params["quiet"])
-    products = jnp.einsum("kbpn,knr->kbpr", pieces, params["remembered"], precision="highest")
-    distances = _distances(pieces, params["squares"][:, None, None] - 2 * products)
+    # |r|^2 - 2 x.r as the product of (-2 x, 1) and (r, |r|^2), which spares a pass over all pairs.
+    queries = jnp.concatenate([-2 * pieces, jnp.ones_like(pieces[..., :1])], axis=-1)
+    bank = jnp.concatenate([params["remembered"], params["squares"][:, None]], axis=1)
+    distances = _distances(pieces, jnp.einsum("kbpn,knr->kbpr", queries, bank, precision="highest"))
     return jnp.matmul(excess(params["usual"], distances.T), params["chosen"], precision="highest")
 
 
