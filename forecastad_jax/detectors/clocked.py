@@ -15,7 +15,6 @@ from forecastad_jax.detectors.method import Facts
 from forecastad_jax.detectors.monitoring import pace
 from forecastad_jax.detectors.monitoring.clock import Clock, Starts, learn_clock, starts_of, whole_stretches
 from forecastad_jax.detectors.monitoring.layout import Instrument
-from forecastad_jax.detectors.precise import LARGEST, Precise
 
 log = logging.getLogger(__name__)
 
@@ -53,17 +52,6 @@ class ClockedDetector(Detector[Facts]):
         if np.isnan(before.other) and not np.isnan(after.other):
             pace.warn(self._clock, float(after.other), "The stream")
         return (inner, after), score
-
-
-def plain_row(item: Any, channels: int) -> Precise | None:
-    """A row that passes every check at a glance: floats within float32's range, one for each channel. Else None."""
-    row = np.array([item]) if isinstance(item, float) else item
-    if type(row) is not np.ndarray or row.dtype.kind != "f" or row.shape != (channels,):
-        return None
-    if not all(abs(value) < LARGEST for value in row.tolist()):
-        return None
-    high = row.astype(np.float32)
-    return Precise(high, (row - high).astype(np.float32))
 
 
 def divide_at_gaps(recordings: Sequence[Recording], window: int) -> tuple[Clock | None, list[Recording]]:

@@ -46,6 +46,17 @@ def precise(values: Any) -> Precise:
         return Precise(high, np.where(np.isfinite(high), values - high, 0).astype(np.float32))
 
 
+def plain_row(item: Any, channels: int) -> Precise | None:
+    """A row that passes every check at a glance: floats within float32's range, one for each channel. Else None."""
+    row = np.array([item]) if isinstance(item, float) else item
+    if type(row) is not np.ndarray or row.dtype.kind != "f" or row.shape != (channels,):
+        return None
+    if not all(abs(value) < LARGEST for value in row.tolist()):
+        return None
+    high = row.astype(np.float32)
+    return Precise(high, (row - high).astype(np.float32))
+
+
 def _of_jax_array(values: Array) -> Precise:
     if values.dtype in (jnp.int32, jnp.uint32):
         low = values & _LOW_BITS

@@ -14,7 +14,7 @@ from hypothesis.extra.numpy import arrays
 import forecastad_jax as fad
 from forecastad_jax.detectors import config, stepper
 from forecastad_jax.detectors.base import HeldOut
-from forecastad_jax.detectors.clocked import plain_row
+from forecastad_jax.detectors.precise import plain_row
 
 ROWS = np.random.default_rng(0).normal(size=(200, 3))
 

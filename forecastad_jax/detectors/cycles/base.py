@@ -17,7 +17,7 @@ from forecastad_jax.data.notes import log_notes
 from forecastad_jax.data.options import ReadOptions
 from forecastad_jax.data.reading import Data
 from forecastad_jax.data.recording import Recording
-from forecastad_jax.detectors.clocked import ClockedDetector, plain_row
+from forecastad_jax.detectors.clocked import ClockedDetector
 from forecastad_jax.detectors.config import build_config
 from forecastad_jax.detectors.cycles import batches, layouts
 from forecastad_jax.detectors.cycles.evidence import describe, profile_layout
@@ -29,7 +29,7 @@ from forecastad_jax.detectors.cycles.training_data import TrainingData, prepare
 from forecastad_jax.detectors.monitoring.clock import Clock, start_before, starts_of
 from forecastad_jax.detectors.monitoring.layout import Observation, ProfileLayout, Profiles
 from forecastad_jax.detectors.parts import HeldOut
-from forecastad_jax.detectors.precise import precise
+from forecastad_jax.detectors.precise import plain_row, precise
 from forecastad_jax.detectors.scorer import finite_scores
 from forecastad_jax.evaluation.evidence import Evidence
 from forecastad_jax.training.feeding import Examples

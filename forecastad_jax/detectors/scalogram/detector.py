@@ -15,7 +15,7 @@ from forecastad_jax.data.channels import match_channels
 from forecastad_jax.data.checks import check_units, require_finite, summarise
 from forecastad_jax.data.reading import Data
 from forecastad_jax.data.recording import Recording
-from forecastad_jax.detectors.clocked import ClockedDetector, divide_at_gaps, plain_row
+from forecastad_jax.detectors.clocked import ClockedDetector, divide_at_gaps
 from forecastad_jax.detectors.config import (
     Setting,
     choice,
@@ -35,7 +35,7 @@ from forecastad_jax.detectors.monitoring.layout import (
     series_layout,
 )
 from forecastad_jax.detectors.parts import HeldOut
-from forecastad_jax.detectors.precise import Precise, precise
+from forecastad_jax.detectors.precise import Precise, plain_row, precise
 from forecastad_jax.detectors.scalogram.aspects import AspectScorer, with_neutral_values
 from forecastad_jax.detectors.scalogram.autocorrelation import choose_window, find_period
 from forecastad_jax.detectors.scalogram.batches import BatchFeeder
