@@ -8,11 +8,14 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
+from forecastad_jax.detectors.baselines.imagenet import imagenet_weights
+from forecastad_jax.detectors.baselines.resnet import resnet_weights
 from forecastad_jax.errors import InputError
 from forecastad_jax.nn import Encoder
 from forecastad_jax.nn.efficientnet import efficientnet_features
+from forecastad_jax.nn.resnet import resnet_features
 
-ENCODER, IMAGENET = "encoder", "imagenet"
+ENCODER, IMAGENET, RESNET = "encoder", "imagenet", "resnet"
 ENTRY_POINTS = "forecastad_jax.extractors"
 
 FeatureMap = Float[Array, "frames down across channels"]
@@ -20,10 +23,11 @@ Extract = Callable[[PyTree, Float[Array, "frames rows columns"]], Sequence[Featu
 
 
 class Extractor(NamedTuple):
-    """A function, and the weights that a new model gets for it. A fit makes or reads those of the built-in ones."""
+    """A function, and the weights that a new model gets for it, or how to `read` them from `extractor_weights`."""
 
     extract: Extract
     weights: Mapping[str, Any]
+    read: Callable[[str | None], Mapping[str, Any]] | None = None
 
 
 def _encoder_blocks(variables: PyTree, frames: Float[Array, "frames rows columns"]) -> list[FeatureMap]:
@@ -32,7 +36,11 @@ def _encoder_blocks(variables: PyTree, frames: Float[Array, "frames rows columns
     return list(maps)
 
 
-_registered = {ENCODER: Extractor(_encoder_blocks, {}), IMAGENET: Extractor(efficientnet_features, {})}
+_registered = {
+    ENCODER: Extractor(_encoder_blocks, {}),
+    IMAGENET: Extractor(efficientnet_features, {}, imagenet_weights),
+    RESNET: Extractor(resnet_features, {}, resnet_weights),
+}
 
 
 def register_extractor(name: str, extract: Extract, weights: Mapping[str, Any] | None = None) -> None:

@@ -16,12 +16,12 @@ from forecastad_jax.detectors import config
 from forecastad_jax.detectors.baselines.extractors import (
     ENCODER,
     IMAGENET,
+    RESNET,
     Extract,
     FeatureMap,
     check_extractor,
     find_extractor,
 )
-from forecastad_jax.detectors.baselines.imagenet import imagenet_weights
 from forecastad_jax.detectors.frames.detector import FrameDetector
 from forecastad_jax.detectors.frames.maps import enlarge
 from forecastad_jax.detectors.frames.pretraining import pretrain_encoder
@@ -31,13 +31,12 @@ from forecastad_jax.detectors.frames.single_frames import map_diagnostics
 from forecastad_jax.detectors.frames.timeline import FrameTimes
 from forecastad_jax.detectors.frames.training_frames import BATCH, TrainingFrames
 from forecastad_jax.errors import InputError
-from forecastad_jax.nn.efficientnet import efficientnet_features
 from forecastad_jax.training.batching import stream_batches
 from forecastad_jax.training.loop import Schedule, Trainer
 
 FEATURE_SETTINGS = {
     "extractor": config.Setting(
-        ENCODER, f"{ENCODER!r}, {IMAGENET!r} or a registered name", lambda value: isinstance(value, str)
+        ENCODER, f"{ENCODER!r}, {IMAGENET!r}, {RESNET!r} or a registered name", lambda value: isinstance(value, str)
     ),
     "extractor_weights": config.Setting(None, "a file's path as text", lambda value: type(value) is str).or_none(),
     "pretrain_epochs": config.count(10, minimum=0),
@@ -76,12 +75,14 @@ class FeatureDetector(FrameDetector):
 
 
 def extractor_weights(training: TrainingFrames, config: ConfigDict, trainer: Trainer) -> PyTree:
-    """The weights that `config.extractor` was registered with, ImageNet's, or those of a newly pre-trained encoder."""
-    extract, weights = find_extractor(config.extractor)
-    if extract is efficientnet_features and not weights:
-        weights = imagenet_weights(config.extractor_weights)
+    """The weights that `config.extractor` was registered with, a file's, or those of a newly pre-trained encoder."""
+    _, weights, read = find_extractor(config.extractor)
+    if read is not None:
+        weights = read(config.extractor_weights)
     elif config.extractor_weights is not None:
-        raise InputError(f"`extractor_weights` belongs to extractor={IMAGENET!r}; choose that, or leave it out.")
+        raise InputError(
+            f"`extractor_weights` belongs to extractor={IMAGENET!r} or {RESNET!r}; choose one, or omit it."
+        )
     elif config.extractor == ENCODER:
         weights = pretrain_encoder(training, config, trainer)
     check_extractor(config.extractor, weights, training.scaler.shape)
