@@ -1,5 +1,6 @@
 """CFLOW-AD (Gudovskiy et al., WACV 2022): a flow over each patch's features, conditioned on the patch's place."""
 
+import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -10,15 +11,12 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 from typing_extensions import override
 
-from flows import Bijection, Chain, Flow
-from flows.bijection import Condition, Vector
+from flows import Chain, Flow
 from flows.flow import log_terms
-from forecastad_jax.nn.fastflow import MapNoise, coupling_order
+from forecastad_jax.nn.coupling import ChannelCoupling
+from forecastad_jax.nn.fastflow import MapNoise
 
-_CLAMP = 1.9  # the largest log-scale of one coupling
 _LONGEST_WAVE = 1e4  # patches to a radian, in the code of a place
-
-Changed = Float[Array, " changed"]
 
 
 def encode_places(down: int, across: int, size: int) -> Float[np.ndarray, "down across size"]:
@@ -28,48 +26,17 @@ def encode_places(down: int, across: int, size: int) -> Float[np.ndarray, "down 
     return np.concatenate([np.sin(angles), np.cos(angles)], axis=-1).astype(np.float32)
 
 
-class DenseCoupling(Bijection):
-    """Of the shuffled coordinates, one half shifts and scales the other; then each is shifted and scaled.
+class DenseCoupling(ChannelCoupling):
+    """A coupling of one patch's channels by two dense layers, of which the hidden one has `width` units."""
 
-    z = [a, b exp(s(a, c)) + t(a, c)] exp(log_gain) + offset, where s and t are two dense layers, of the kept half a
-    and the condition c.
-
-    Attributes:
-        dimension: The coordinates.
-        depth: The place in the stack. Even ones shuffle, and odd ones swap the halves.
-        width: That of the hidden layer.
-    """
-
-    dimension: int
-    depth: int
     width: int
 
-    def setup(self) -> None:
-        """Declare the weights, which start as the identity but for the shuffle."""
-        self.kept = (self.dimension + 1) // 2
-        self.order = coupling_order(self.dimension, self.depth)
-        self.hidden = nn.Dense(self.width, precision="highest")
-        self.output = nn.Dense(2 * (self.dimension - self.kept), precision="highest", kernel_init=nn.initializers.zeros)
-        self.offset = self.param("offset", nn.initializers.zeros, (self.dimension,))
-        self.log_gain = self.param("log_gain", nn.initializers.zeros, (self.dimension,))
+    clamp = 1.9
 
     @override
-    def to_noise(self, x: Vector, condition: Condition = None) -> tuple[Vector, Float[Array, ""]]:
-        kept, changed = jnp.split(x[self.order], [self.kept])
-        shift, log_scale = self._shift_and_log_scale(kept, condition)
-        noise = jnp.concatenate([kept, changed * jnp.exp(log_scale) + shift]) * jnp.exp(self.log_gain) + self.offset
-        return noise, log_scale.sum() + self.log_gain.sum()
-
-    @override
-    def from_noise(self, noise: Vector, condition: Condition = None) -> Vector:
-        kept, changed = jnp.split((noise - self.offset) * jnp.exp(-self.log_gain), [self.kept])
-        shift, log_scale = self._shift_and_log_scale(kept, condition)
-        return jnp.concatenate([kept, (changed - shift) * jnp.exp(-log_scale)])[np.argsort(self.order)]
-
-    def _shift_and_log_scale(self, kept: Float[Array, " kept"], condition: Condition) -> tuple[Changed, Changed]:
-        inputs = kept if condition is None else jnp.concatenate([kept, condition])
-        shift, log_scale = jnp.split(self.output(nn.relu(self.hidden(inputs))), 2)
-        return shift, _CLAMP * jnp.tanh(log_scale / _CLAMP)
+    def layers(self, kept: int, outputs: int) -> tuple[nn.Module, nn.Module]:
+        dense = functools.partial(nn.Dense, precision="highest")
+        return dense(self.width), dense(outputs, kernel_init=nn.initializers.zeros)
 
 
 @dataclass(frozen=True)
@@ -99,7 +66,7 @@ class PatchFlows:
 
     def _flow(self, channels: int) -> Flow:
         width = 2 * ((channels + 1) // 2 + self.place_size)
-        couplings = tuple(DenseCoupling(channels, depth, width) for depth in range(self.steps))
+        couplings = tuple(DenseCoupling((channels,), depth, width) for depth in range(self.steps))
         return Flow(Chain(couplings), channels, self.place_size)
 
 

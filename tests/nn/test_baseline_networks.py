@@ -17,7 +17,7 @@ from forecastad_jax.nn import cflow, draem
 
 @pytest.mark.parametrize("depth", [0, 1])
 def test_a_dense_coupling_is_a_bijection(depth):
-    flows.check_bijection(cflow.DenseCoupling(5, depth, 8), 5, conditions=3)
+    flows.check_bijection(cflow.DenseCoupling((5,), depth, 8), 5, conditions=3)
 
 
 def test_every_place_has_a_code_of_its_own():
