@@ -2,12 +2,12 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
-from jaxtyping import Array, Real
+from jaxtyping import Real
 
-AnyArray = TypeVar("AnyArray", np.ndarray, Array)
+from forecastad_jax.detectors.arrays import SameArray
 
 MOST_VALUES = 1024
 
@@ -22,7 +22,7 @@ def block_shape(item_shape: tuple[int, ...]) -> tuple[int, int]:
     return math.ceil(rows / max(MOST_VALUES // math.ceil(columns / across), 1)), across
 
 
-def block_means(items: Real[AnyArray, "items height width"], down: int, across: int) -> Real[AnyArray, "items _ _"]:
+def block_means(items: Real[SameArray, "items height width"], down: int, across: int) -> Real[SameArray, "items _ _"]:
     """The means of blocks of so many rows and columns. Those at the far edges are filled up with the edge."""
     filling = (0, 0), (0, -items.shape[1] % down), (0, -items.shape[2] % across)
     items = items.__array_namespace__().pad(items, filling, mode="edge")
@@ -31,7 +31,7 @@ def block_means(items: Real[AnyArray, "items height width"], down: int, across: 
     return sums / (down * across)
 
 
-def pooled(values: Real[AnyArray, "items *item"]) -> Real[AnyArray, "items profile"]:
+def pooled(values: Real[SameArray, "items *item"]) -> Real[SameArray, "items profile"]:
     """Each item's `block_means`, row by row."""
     count, (down, across) = values.shape[0], block_shape(values.shape[1:])
     if down == across == 1:

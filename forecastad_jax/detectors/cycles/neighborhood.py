@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from forecastad_jax.detectors.arrays import SameArray
 from forecastad_jax.detectors.cycles.preprocessing import Features
 from forecastad_jax.detectors.cycles.scorer import Params, Rows, Scores
 from forecastad_jax.detectors.neighbors import nearest
-from forecastad_jax.detectors.pooling import AnyArray
 from forecastad_jax.training.batching import map_batches
 
 _NEIGHBORS, _MOST_CYCLES, _FOLDS = 32, 1024, 4
@@ -95,7 +95,7 @@ def _fit_damping(cycles: Features, count: int) -> Params:
     return {"mean": mean, "patterns": patterns, "damping": damping}
 
 
-def _damp(fitted: Params, x: Float[AnyArray, "cycles dimension"]) -> Float[AnyArray, "cycles dimension"]:
+def _damp(fitted: Params, x: Float[SameArray, "cycles dimension"]) -> Float[SameArray, "cycles dimension"]:
     """Centre, and shrink the patterns in which normal cycles vary most, or those would be all that a distance sees."""
     centred = x - fitted["mean"][None]
     return centred - (centred @ fitted["patterns"].T * fitted["damping"][None]) @ fitted["patterns"]

@@ -8,14 +8,14 @@ from collections.abc import Sequence
 import numpy as np
 from jaxtyping import Int, Real
 
-from forecastad_jax.detectors.pooling import AnyArray
+from forecastad_jax.detectors.arrays import SameArray
 
 _SHORTEST_PADDING, _LIVELY_POINTS = 4, 8
 _MOST_CYCLES = 0.75  # the share that must end in padding
 _LEAST_VARIATION = 0.02  # the interquartile range of the lengths, over their median
 
 
-def unpadded_lengths(cycles: Real[AnyArray, "cycles length channels"]) -> Int[AnyArray, " cycles"]:
+def unpadded_lengths(cycles: Real[SameArray, "cycles length channels"]) -> Int[SameArray, " cycles"]:
     """The points up to the last change in any channel. So the padding's first point stays, and with it its value."""
     xp = cycles.__array_namespace__()
     differs = xp.any(cycles != cycles[:, -1:], axis=2)

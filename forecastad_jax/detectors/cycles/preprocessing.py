@@ -16,8 +16,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, Real
 
+from forecastad_jax.detectors.arrays import SameArray
 from forecastad_jax.detectors.cycles.padding import unpadded_lengths
-from forecastad_jax.detectors.pooling import AnyArray
 from forecastad_jax.errors import InputError
 from forecastad_jax.training.batching import map_batches
 
@@ -140,13 +140,13 @@ class Preprocessing:
         last = (self.points // 2 if self.spectrum else self.points) - 1
         return np.minimum(np.arange(self.positions * self.pool), last).reshape(-1, self.pool)
 
-    def known(self, steps: Int[AnyArray, " windows"], window: int) -> Int[AnyArray, " windows"]:
+    def known(self, steps: Int[SameArray, " windows"], window: int) -> Int[SameArray, " windows"]:
         """How many leading features are settled in the windows that end at these steps of a series."""
         xp, places = steps.__array_namespace__(), self.places(window).astype(np.int32)
         ends = np.full(self.positions, places[-1]) if self.spectrum else places[self.groups()[:, -1]]
         return (xp.sum(steps[:, None] >= ends[None], axis=1) * self.channels).astype(np.int32)
 
-    def select(self, cycles: Real[AnyArray, "cycles length channels"]) -> Float[AnyArray, "cycles inputs"]:
+    def select(self, cycles: Real[SameArray, "cycles length channels"]) -> Float[SameArray, "cycles inputs"]:
         """Each cycle's log-duration, if it is a feature, and its chosen points, interpolated if it is stretched."""
         if self.unpadded:
             return self._select_unpadded(cycles)
@@ -159,7 +159,7 @@ class Preprocessing:
         duration = math.log((min(length, self._span) if self.crop_at else length) / self._span)
         return xp.hstack([xp.full((count, self.durations), duration), chosen.reshape(count, -1)])
 
-    def _select_unpadded(self, cycles: Real[AnyArray, "cycles length channels"]) -> Float[AnyArray, "cycles inputs"]:
+    def _select_unpadded(self, cycles: Real[SameArray, "cycles length channels"]) -> Float[SameArray, "cycles inputs"]:
         """As for stretched cycles, but each has a length of its own."""
         xp, lengths = cycles.__array_namespace__(), unpadded_lengths(cycles)[:, None]
         last = max(self.points - 1, 1)
@@ -218,7 +218,7 @@ class Preprocessing:
 _features = jax.jit(Preprocessing.features, static_argnums=0)
 
 
-def window_steps(ends: Int[AnyArray, " windows"], window: int) -> Int[AnyArray, "windows window"]:
+def window_steps(ends: Int[SameArray, " windows"], window: int) -> Int[SameArray, "windows window"]:
     """The steps of the windows that end at `ends`. One that is not full yet holds its last step."""
     xp = ends.__array_namespace__()
     return xp.minimum(xp.maximum(ends - window + 1, 0)[:, None] + xp.arange(window)[None], ends[:, None])

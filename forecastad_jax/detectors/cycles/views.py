@@ -15,11 +15,11 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 from scipy import stats
 
+from forecastad_jax.detectors.arrays import SameArray
 from forecastad_jax.detectors.cycles import neighborhood
 from forecastad_jax.detectors.cycles.outlier_factor import OutlierFactor
 from forecastad_jax.detectors.cycles.preprocessing import Features
 from forecastad_jax.detectors.cycles.scorer import Diagnosis, Params, Rows, Scores
-from forecastad_jax.detectors.pooling import AnyArray
 
 _STRETCHES = (1, 4, 16)  # time points
 # The next are in standard deviations of normal cycles' scores, once those are made Gaussian.
@@ -81,7 +81,7 @@ def fit_views(
     }
 
 
-def worst_stretch(noise: Float[AnyArray, "cycles dimension"], channels: int) -> Float[AnyArray, " cycles"]:
+def worst_stretch(noise: Float[SameArray, "cycles dimension"], channels: int) -> Float[SameArray, " cycles"]:
     """The loudest block of 1, 4 or 16 points of one channel, in standard deviations of white noise.
 
     For the mean square m of n points that is (m^(1/3) - 1 + v) / sqrt(v), with v = 2 / 9n (Wilson and Hilferty 1931).

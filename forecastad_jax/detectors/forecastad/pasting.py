@@ -5,7 +5,7 @@ Regular shapes are left out, so that a benchmark has families that no training s
 since a scene does more later on than it did in training.
 """
 
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -13,10 +13,10 @@ from jaxtyping import Array, Bool, Float, Int
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy import ndimage
 
+from forecastad_jax.detectors.arrays import AnyArray
 from forecastad_jax.nn.fault_segmenter import CELL
 from forecastad_jax.training.feeding import Examples
 
-AnyArray: TypeAlias = Array | np.ndarray
 Image = Float[np.ndarray, "side side"]
 Layers = Float[Array, "batch 3 side side"]
 Shares = Float[Array, "batch cells cells"]

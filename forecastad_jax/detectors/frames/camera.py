@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 from typing_extensions import override
 
+from forecastad_jax.detectors.arrays import SameArray
 from forecastad_jax.detectors.frames.correction import Corrector, Move
 from forecastad_jax.detectors.frames.following import SAME_VIEW, Usual
 from forecastad_jax.detectors.frames.inputs import as_run_of_one, scorer_inputs
@@ -21,7 +22,6 @@ from forecastad_jax.detectors.frames.scaling import FrameScaler
 from forecastad_jax.detectors.frames.scene import Gauge, Readings, Scene, binned, fit_scene, whole_bins
 from forecastad_jax.detectors.frames.training_frames import BATCH, TrainingFrames
 from forecastad_jax.detectors.parts import Part
-from forecastad_jax.detectors.pooling import AnyArray
 from forecastad_jax.detectors.scorer import Numbers, Scorer
 
 MOST_CHANGES = 4
@@ -135,7 +135,7 @@ class Adjustment(NamedTuple):
     correctors: tuple[Corrector, ...]
     offsets: Float[Any, " 3"]
 
-    def __call__(self, frames: Float[AnyArray, "frames height width"]) -> Float[AnyArray, "frames height width"]:
+    def __call__(self, frames: Float[SameArray, "frames height width"]) -> Float[SameArray, "frames height width"]:
         """The adjusted frames, from tamed ones."""
         xp = frames.__array_namespace__()
         best, misfit = self._levelled(frames)
@@ -145,13 +145,13 @@ class Adjustment(NamedTuple):
             best, misfit = xp.where((other < misfit)[:, None, None], candidate, best), xp.minimum(other, misfit)
         return best
 
-    def _offset(self, frames: AnyArray, removed: Any = 0.0) -> tuple[Any, Any]:
+    def _offset(self, frames: SameArray, removed: Any = 0.0) -> tuple[Any, Any]:
         """What is still to be taken off each frame, and its misfit."""
         readings = self.gauge.read(frames)
         total = readings.offset[:, None, None] - self.offsets[2] + removed
         return total.clip(self.offsets[0], self.offsets[1]) - removed, readings.misfit
 
-    def _levelled(self, frames: AnyArray, removed: Any = 0.0) -> tuple[Any, Any]:
+    def _levelled(self, frames: SameArray, removed: Any = 0.0) -> tuple[Any, Any]:
         offset, misfit = self._offset(frames, removed)
         return frames - offset, misfit
 

@@ -14,9 +14,9 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 from scipy import ndimage
 
+from forecastad_jax.detectors.arrays import SameArray
 from forecastad_jax.detectors.frames.scene import Scene, bin_side, binned, readout, unbinned, whole_bins
 from forecastad_jax.detectors.monitoring.signs import product
-from forecastad_jax.detectors.pooling import AnyArray
 
 _DIFFERENCES = np.array(
     [[0, 0, 1, 0, 0], [0, 0.5, 0, -0.5, 0], [0, 1, -2, 1, 0], [-0.5, 1, 0, -1, 0.5], [1, -4, 6, -4, 1]], np.float32
@@ -69,7 +69,7 @@ class Alignment(NamedTuple):
         is_in_view = np.outer(rows == wanted[0], columns == wanted[1])
         return cls(rows, columns, is_in_view & ~is_blind[rows][:, columns])
 
-    def __call__(self, frames: Float[AnyArray, "frames height width"]) -> Float[AnyArray, "frames height width"]:
+    def __call__(self, frames: Float[SameArray, "frames height width"]) -> Float[SameArray, "frames height width"]:
         """The frames moved back."""
         return frames.take(self.rows, 1).take(self.columns, 2)
 
@@ -99,7 +99,7 @@ class Corrector(NamedTuple):
         basis = np.stack([scene.basis, scene.basis - seen_basis]).reshape(2, count, -1)
         return cls(alignment, seen_mean.ravel(), to_code, np.stack([scene.mean, scene.mean - seen_mean]), basis)
 
-    def __call__(self, frames: Float[AnyArray, "frames height width"]) -> Float[AnyArray, "frames height width"]:
+    def __call__(self, frames: Float[SameArray, "frames height width"]) -> Float[SameArray, "frames height width"]:
         """The corrected frames, from frames without an offset."""
         xp, (count, *shape) = frames.__array_namespace__(), frames.shape
         aligned = self.alignment(frames)

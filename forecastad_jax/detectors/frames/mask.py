@@ -9,8 +9,8 @@ import numpy as np
 from jaxtyping import Bool, Real
 
 from forecastad_jax.data.reading import read
+from forecastad_jax.detectors.arrays import SameArray
 from forecastad_jax.detectors.config import Setting
-from forecastad_jax.detectors.pooling import AnyArray
 from forecastad_jax.errors import InputError
 
 _PIXEL, _RECTANGLE = 2, 4  # how many numbers name one
@@ -71,7 +71,7 @@ class PixelMask:
         """True on the masked pixels. It is shared, and so read-only."""
         return _image(self)
 
-    def cover(self, frames: Real[AnyArray, "*frames height width"], value: float) -> Real[AnyArray, "*frames _ _"]:
+    def cover(self, frames: Real[SameArray, "*frames height width"], value: float) -> Real[SameArray, "*frames _ _"]:
         """The frames with `value` in each masked pixel."""
         xp = frames.__array_namespace__()
         return xp.where(self.image[(None,) * (frames.ndim - 2)], value, frames)

@@ -10,9 +10,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Real
 
+from forecastad_jax.detectors.arrays import SameArray
 from forecastad_jax.detectors.frames import filters
 from forecastad_jax.detectors.frames.mask import PixelMask
-from forecastad_jax.detectors.pooling import AnyArray
 from forecastad_jax.errors import InputError
 
 _WILDEST = 1e4  # training ranges
@@ -100,11 +100,11 @@ class FrameScaler:
             raise InputError(f"The training frames run from {low:g} to {high:g}, which gives no scale; check the data.")
         return cls(low, high - low, shape, mask)
 
-    def masked(self, frames: Real[AnyArray, "frames height width"]) -> Real[AnyArray, "frames height width"]:
+    def masked(self, frames: Real[SameArray, "frames height width"]) -> Real[SameArray, "frames height width"]:
         """The frames with `low` in each masked pixel."""
         return self.mask.cover(frames, self.low) if self.mask else frames
 
-    def tamed(self, frames: Real[AnyArray, "frames height width"]) -> Float[AnyArray, "frames height width"]:
+    def tamed(self, frames: Real[SameArray, "frames height width"]) -> Float[SameArray, "frames height width"]:
         """Masked frames in float32 and in the data's unit, with wild values limited as for scaling."""
         with np.errstate(over="ignore"):
             frames = self.masked(frames.astype(np.float32))

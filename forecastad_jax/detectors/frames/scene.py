@@ -12,8 +12,9 @@ import numpy as np
 from jaxtyping import Bool, Float
 from scipy import ndimage
 
+from forecastad_jax.detectors.arrays import SameArray
 from forecastad_jax.detectors.monitoring.signs import product
-from forecastad_jax.detectors.pooling import AnyArray, block_means
+from forecastad_jax.detectors.pooling import block_means
 
 _MOST_BINS = 128 * 128
 _MOST_COMPONENTS, _FRAMES_PER_COMPONENT, _BINS_PER_COMPONENT = 24, 6, 24
@@ -34,13 +35,13 @@ def bin_side(shape: tuple[int, ...]) -> int:
     return math.ceil(math.sqrt(math.prod(shape) / _MOST_BINS))
 
 
-def binned(frames: Float[AnyArray, "frames height width"]) -> Float[AnyArray, "frames rows columns"]:
+def binned(frames: Float[SameArray, "frames height width"]) -> Float[SameArray, "frames rows columns"]:
     """The means of the bins."""
     side = bin_side(frames.shape[1:])
     return frames if side == 1 else block_means(frames, side, side)
 
 
-def unbinned(images: Float[AnyArray, "frames rows columns"], shape: tuple[int, ...]) -> Float[AnyArray, "frames _ _"]:
+def unbinned(images: Float[SameArray, "frames rows columns"], shape: tuple[int, ...]) -> Float[SameArray, "frames _ _"]:
     """Each bin's value in all of its pixels."""
     side = bin_side(shape)
     return images if side == 1 else images.repeat(side, 1).repeat(side, 2)[:, : shape[0], : shape[1]]
@@ -128,7 +129,7 @@ class Gauge(NamedTuple):
         parts = scene.mean.ravel(), weights, basis, np.linalg.norm(basis, axis=1), to_code
         return cls._make(np.asarray(x, np.float32) for x in (*parts, np.vstack([offset, signs]), codes[0], gram[0, 0]))
 
-    def read(self, frames: Float[AnyArray, "frames height width"]) -> Readings:
+    def read(self, frames: Float[SameArray, "frames height width"]) -> Readings:
         """The readings of raw frames."""
         xp = frames.__array_namespace__()
         weighted = (binned(frames).reshape(frames.shape[0], len(self.mean)) - self.mean[None]) * self.weights[None]

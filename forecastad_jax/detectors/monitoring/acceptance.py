@@ -21,12 +21,12 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 from typing_extensions import override
 
 from forecastad_jax.data.recording import Recording
+from forecastad_jax.detectors.arrays import SameArray
 from forecastad_jax.detectors.monitoring.layout import Observation, ProfileLayout, Profiles
 from forecastad_jax.detectors.monitoring.reference import Reference
 from forecastad_jax.detectors.monitoring.signs import Params, signs_for, standardise
 from forecastad_jax.detectors.monitoring.summaries import Summary, summaries, summarise_stretch
 from forecastad_jax.detectors.neighbors import nearest
-from forecastad_jax.detectors.pooling import AnyArray
 from forecastad_jax.detectors.precise import precise
 from forecastad_jax.detectors.scorer import WORST_SCORE, Numbers, Scorer
 
@@ -118,7 +118,7 @@ def _ceilings(
     return lax.map(one, (described, slack, neighbors), batch_size=min(64, len(described)))
 
 
-def lowered(scale: Any, scores: Float[AnyArray, "*items"], ceilings: Float[AnyArray, "*items"]) -> AnyArray:
+def lowered(scale: Any, scores: Float[SameArray, "*items"], ceilings: Float[SameArray, "*items"]) -> SameArray:
     """The scores under their ceilings. `scale` holds the typical score and the threshold."""
     xp, (typical, threshold) = scores.__array_namespace__(), scale
     is_raised = (ceilings > threshold) & (scores > typical) & (scores < WORST_SCORE)

@@ -13,7 +13,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from forecastad_jax.data.recording import Recording
-from forecastad_jax.detectors.pooling import AnyArray
+from forecastad_jax.detectors.arrays import SameArray
 from forecastad_jax.detectors.precise import Precise, precise
 from forecastad_jax.detectors.scorer import Numbers, exact_times, require_shape
 
@@ -44,7 +44,7 @@ class Clock:
     high: float
     longest: float
 
-    def is_gap(self, steps: Float[AnyArray, " rows"]) -> Bool[Any, " rows"]:
+    def is_gap(self, steps: Float[SameArray, " rows"]) -> Bool[Any, " rows"]:
         """A step of NaN, to or from a row without a time, is none. NumPy or JAX."""
         return abs(steps) > self.longest
 

@@ -13,8 +13,8 @@ import numpy as np
 from jaxtyping import Bool, Float, Int, Real
 from typing_extensions import override
 
+from forecastad_jax.detectors.arrays import SameArray
 from forecastad_jax.detectors.monitoring.layout import ProfileLayout
-from forecastad_jax.detectors.pooling import AnyArray
 from forecastad_jax.detectors.precise import Precise, precise
 
 Params = dict[str, Any]
@@ -43,7 +43,7 @@ def standardise(units: Params, profiles: Precise | Real[Any, "items profile"]) -
         return xp.nan_to_num(offsets / units["scale"][None], nan=_WILD).clip(-_WILD, _WILD)
 
 
-def product(left: AnyArray, right: Any) -> AnyArray:
+def product(left: SameArray, right: Any) -> SameArray:
     """left @ right, in full precision on any device."""
     return left @ right if isinstance(left, np.ndarray) else left.dot(right, precision="highest")
 
@@ -63,8 +63,8 @@ class Signs(ABC):
 
     @abstractmethod
     def __call__(
-        self, params: Params, rows: Float[AnyArray, "lags_and_items profile"], seen: Int[AnyArray, " items"]
-    ) -> Float[AnyArray, "items signs"]:
+        self, params: Params, rows: Float[SameArray, "lags_and_items profile"], seen: Int[SameArray, " items"]
+    ) -> Float[SameArray, "items signs"]:
         """The signs of the `rows` after the first `lags`. `seen` counts the real items before each."""
 
     @abstractmethod
@@ -121,8 +121,8 @@ class SeriesSigns(Signs):
 
     @override
     def __call__(
-        self, params: Params, rows: Float[AnyArray, "lags_and_items profile"], seen: Int[AnyArray, " items"]
-    ) -> Float[AnyArray, "items signs"]:
+        self, params: Params, rows: Float[SameArray, "lags_and_items profile"], seen: Int[SameArray, " items"]
+    ) -> Float[SameArray, "items signs"]:
         xp, levels = rows.__array_namespace__(), rows[self.lags :]
         innovations = sum(params["taps"][None, lag] * rows[lag : lag + len(levels)] for lag in range(self.lags + 1))
         innovations = xp.where(seen[:, None] >= self.lags, innovations, 0)
@@ -169,8 +169,8 @@ class PatternSigns(Signs):
 
     @override
     def __call__(
-        self, params: Params, rows: Float[AnyArray, "lags_and_items profile"], seen: Int[AnyArray, " items"]
-    ) -> Float[AnyArray, "items signs"]:
+        self, params: Params, rows: Float[SameArray, "lags_and_items profile"], seen: Int[SameArray, " items"]
+    ) -> Float[SameArray, "items signs"]:
         centred = rows - params["mean"][None]
         codes = product(centred, params["basis"])
         remainders = centred - product(codes, params["basis"].T)

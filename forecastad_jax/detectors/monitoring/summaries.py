@@ -12,7 +12,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 from scipy import signal
 
-from forecastad_jax.detectors.pooling import AnyArray
+from forecastad_jax.detectors.arrays import SameArray
 
 _LINEAR = 8.0  # standard deviations, up to which a sign is hardly compressed
 
@@ -62,5 +62,5 @@ def _rates(window: int) -> tuple[float, float]:
     return 1 - 2 / (window + 2), 1 - 0.5 / window
 
 
-def _compressed(signs: AnyArray) -> AnyArray:
+def _compressed(signs: SameArray) -> SameArray:
     return _LINEAR * signs.__array_namespace__().asinh(signs / _LINEAR)

@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 from typing_extensions import override
 
+from forecastad_jax.detectors.arrays import AnyArray
 from forecastad_jax.detectors.neighbors import nearest
 from forecastad_jax.detectors.precise import Precise
 from forecastad_jax.detectors.scalogram.modes import mode_scores
@@ -20,7 +21,6 @@ from forecastad_jax.detectors.scalogram.scorer import Inspection, ScalogramScore
 from forecastad_jax.detectors.scalogram.trust import trust_in
 from forecastad_jax.detectors.scalogram.usual import excess, rms, root, standard_score
 from forecastad_jax.detectors.scalogram.waveforms import waveform_scores
-from forecastad_jax.detectors.scalogram.windows import AnyArray
 from forecastad_jax.nn.scalogram import ScalogramAutoencoder
 from forecastad_jax.nn.wavelets import Transform, ricker_transform
 

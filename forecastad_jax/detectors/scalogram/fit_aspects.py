@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
+from forecastad_jax.detectors.arrays import AnyArray
 from forecastad_jax.detectors.parts import Parts
 from forecastad_jax.detectors.scalogram import aspects
 from forecastad_jax.detectors.scalogram.aspects import AspectScorer, Bands
@@ -17,7 +18,7 @@ from forecastad_jax.detectors.scalogram.modes import fit_modes
 from forecastad_jax.detectors.scalogram.trust import fit_trust
 from forecastad_jax.detectors.scalogram.usual import fit_usual
 from forecastad_jax.detectors.scalogram.waveforms import fit_waveforms
-from forecastad_jax.detectors.scalogram.windows import AnyArray, Windows, batch_size
+from forecastad_jax.detectors.scalogram.windows import Windows, batch_size
 from forecastad_jax.nn.scalogram import ScalogramAutoencoder, initial_weights, reconstruction_loss
 from forecastad_jax.training.batching import map_batches
 from forecastad_jax.training.feeding import Examples

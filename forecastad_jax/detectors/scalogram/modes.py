@@ -12,8 +12,9 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool, Float, PyTree
 
+from forecastad_jax.detectors.arrays import AnyArray
 from forecastad_jax.detectors.scalogram.autocorrelation import independent_share
-from forecastad_jax.detectors.scalogram.windows import AnyArray, batch_size
+from forecastad_jax.detectors.scalogram.windows import batch_size
 
 _MODES, _CLUSTERED_ROWS = 16, 4096
 _LEAST_WIDTH, _FAR = 1e-2, 100.0  # of a mode, in the channel's deviations; in widths, beyond which all modes are alike

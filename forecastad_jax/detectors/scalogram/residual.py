@@ -7,9 +7,9 @@ import numpy as np
 from jaxtyping import Array, Float, PyTree
 from typing_extensions import override
 
+from forecastad_jax.detectors.arrays import AnyArray
 from forecastad_jax.detectors.precise import Precise
 from forecastad_jax.detectors.scalogram.scorer import Inspection, ScalogramScorer
-from forecastad_jax.detectors.scalogram.windows import AnyArray
 from forecastad_jax.nn.wavelets import Transform, ricker_transform
 
 _POOL = 8  # rows to a column of the picture

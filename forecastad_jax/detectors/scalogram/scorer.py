@@ -13,10 +13,10 @@ from jax import lax
 from jaxtyping import Array, Float, Int, PyTree
 from typing_extensions import override
 
+from forecastad_jax.detectors.arrays import AnyArray
 from forecastad_jax.detectors.monitoring.clock import UNBROKEN, Clock, advance_clock, as_run, no_time
 from forecastad_jax.detectors.precise import LARGEST, Precise, precise
 from forecastad_jax.detectors.scalogram.windows import (
-    AnyArray,
     batch_size,
     cells_of,
     covering_means,

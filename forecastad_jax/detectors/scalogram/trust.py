@@ -6,9 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
+from forecastad_jax.detectors.arrays import AnyArray
 from forecastad_jax.detectors.scalogram.autocorrelation import independent_share
 from forecastad_jax.detectors.scalogram.habits import Habits
-from forecastad_jax.detectors.scalogram.windows import AnyArray
 
 _FEWEST_MOVES = 4  # that a channel is credited with
 _NOISE_LEVEL_WEIGHT = 5  # of the level of white noise, which has little else to show

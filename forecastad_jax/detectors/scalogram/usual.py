@@ -3,7 +3,7 @@
 import numpy as np
 from jaxtyping import Float, PyTree
 
-from forecastad_jax.detectors.scalogram.windows import AnyArray
+from forecastad_jax.detectors.arrays import AnyArray
 
 
 def fit_usual(values: Float[AnyArray, "windows *shape"], least: float) -> dict[str, Float[np.ndarray, "1 *shape"]]:

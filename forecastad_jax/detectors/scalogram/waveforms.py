@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
+from forecastad_jax.detectors.arrays import AnyArray
 from forecastad_jax.detectors.scalogram.usual import excess, fit_usual, root
-from forecastad_jax.detectors.scalogram.windows import AnyArray
 
 _PIECES, _MOST_POINTS = 5, 32  # in a window; in a piece, which is half a window long
 _CARRIED_OVER = 0.8  # what is taken from each point of the one before, so that a wandering baseline counts little

@@ -1,19 +1,17 @@
 """From rows to windows, and from the windows' scores back to rows."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, Real
 
+from forecastad_jax.detectors.arrays import AnyArray
 from forecastad_jax.detectors.monitoring.clock import Starts
 from forecastad_jax.detectors.parts import Parts
 from forecastad_jax.errors import InputError
 from forecastad_jax.training.sharding import by_platform
-
-AnyArray: TypeAlias = Array | np.ndarray
-"""For a function that serves both the host, in NumPy, and traced code. It answers in the kind that it is given."""
 
 
 class Windows:
