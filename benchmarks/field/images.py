@@ -145,13 +145,16 @@ def tables(data: Path, make: Callable[[int], fad.Detector], seeds: int) -> list[
     return [summary(results, seeds), by_family(results)]
 
 
+def summary_row(method: str, scenes: dict[str, dict[str, float]]) -> dict[str, str]:
+    """Its AUROC in each scene, their mean, and that of the people."""
+    aurocs = {name: figures["mean"] for name, figures in scenes.items()}
+    aurocs |= {"mean": float(np.mean(list(aurocs.values()))), "people": scenes["harbour"]["people"]}
+    return {"method": method} | {name: f"{value:.3f}" for name, value in aurocs.items()}
+
+
 def summary(results: dict[str, dict[str, dict[str, float]]], seeds: int) -> harness.Table:
     """A row for each method."""
-    rows = []
-    for method, scenes in results.items():
-        aurocs = {name: figures["mean"] for name, figures in scenes.items()}
-        aurocs |= {"mean": float(np.mean(list(aurocs.values()))), "people": scenes["harbour"]["people"]}
-        rows.append({"method": method} | {name: f"{value:.3f}" for name, value in aurocs.items()})
+    rows = [summary_row(method, scenes) for method, scenes in results.items()]
     rows.append(
         {"method": "release ddb6fef, a hot streak alone"} | {name: f"{auroc:.2f}" for name, auroc in RELEASE.items()}
     )
