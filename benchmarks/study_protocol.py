@@ -1,6 +1,6 @@
 """The ForecastAD paper's experiments on the simulated receiver: several hours of one core.
 
-The sweep resumes in `--out`. It needs the `imagenet` extra.
+The sweep resumes in `--out`. It needs the `bench` extra.
 """
 
 import logging

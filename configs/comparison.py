@@ -2,8 +2,8 @@
 
     forecastad study configs/comparison.py DATA --labels labels.csv --out study
 
-It trains at 256 x 256, which is work for an accelerator. The paper's feature methods use ImageNet networks: install the
-`imagenet` extra, and add --config.extractor=imagenet.
+It trains at 256 x 256, which is work for an accelerator. The paper's feature methods use ImageNet networks: add
+--config.extractor=resnet and --config.extractor_weights=FOLDER, as in docs/baselines.md.
 """
 
 from ml_collections import ConfigDict

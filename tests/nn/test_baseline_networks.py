@@ -57,7 +57,7 @@ def test_the_structural_similarity_is_its_equation():
 
 def test_without_the_weights_the_remedies_are_named(monkeypatch):
     monkeypatch.setitem(sys.modules, imagenet._PACKAGE, None)
-    with pytest.raises(fad.InputError, match=r"\[imagenet\].*extractor_weights"):
+    with pytest.raises(fad.InputError, match=r"extractor_weights.*extractor='resnet'"):
         imagenet.imagenet_weights(None)
 
 

@@ -23,8 +23,8 @@ def imagenet_weights(file: str | None) -> dict[str, Any]:
         source = Path(file) if file else importlib.resources.files(_PACKAGE) / "models" / _FILE
     except ModuleNotFoundError as error:
         raise InputError(
-            "The ImageNet features need their weights, and nothing is downloaded; install the extra "
-            f"`forecastad-jax[imagenet]`, or give the path of {_FILE} as the setting `extractor_weights`."
+            f"EfficientNet-Lite0 needs its weights, and nothing is downloaded; give the path of {_FILE} as the setting "
+            "`extractor_weights`, or use extractor='resnet' with a ResNet from a model hub (timm/resnet18.a1_in1k)."
         ) from error
     try:
         return fold_weights(_read_tensors(source.read_bytes()))
