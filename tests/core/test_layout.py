@@ -22,6 +22,7 @@ LAYERS = [
     "data.datasets",
     "simulate training evaluation",
     "evaluation.labelling",
+    "detectors.arrays",
     "detectors.pooling detectors.precise",
     "detectors.scorer detectors.parts detectors.config detectors.neighbors",
     "detectors.monitoring",
