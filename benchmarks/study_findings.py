@@ -57,20 +57,21 @@ class Measures:
         return [self.rmse(lambda recording, model=model: model.forecast(recording).mean) for model in models]
 
 
+def figures(measures: Measures, method: str) -> dict[str, str]:
+    """A forecaster's error and what it detects, over its seeds."""
+    return {
+        "RMSE (C)": harness.spread(measures.forecast_rmse(method), 1),
+        "collapse against dawn": _cell(measures.collapse(method)),
+        "middle": _cell(measures.middle(method)),
+        "start and end": _cell(measures.ends(method)),
+    }
+
+
 def forecasts(measures: Measures) -> harness.Table:
-    """Each forecaster's error and what it detects."""
+    """The `figures` of each forecaster."""
     variants = names.LONGER, names.FROM_SCRATCH, names.FULL_CONTEXT, names.DENSITY
     methods = names.NO_TIME, names.SECONDS, names.MINUTES, *variants, names.DEFAULT
-    rows = [
-        {
-            "method": method,
-            "RMSE (C)": harness.spread(measures.forecast_rmse(method), 1),
-            "collapse against dawn": _cell(measures.collapse(method)),
-            "middle": _cell(measures.middle(method)),
-            "start and end": _cell(measures.ends(method)),
-        }
-        for method in methods
-    ]
+    rows = [{"method": method} | figures(measures, method) for method in methods]
     repeated = measures.rmse(lambda recording: np.roll(recording.values, 1, axis=0))
     rows.append({"method": "the previous frame", "RMSE (C)": f"{repeated:.1f}"})
     note = (
@@ -87,7 +88,9 @@ def findings(measures: Measures) -> harness.Table:
     note = (
         "Ours are simulated, so only the order of two figures can agree, not their size. AUROC in per cent; the mean "
         "of 3 seeds, but for the last three rows, which have one. `paper` counts time in seconds; minutes are our "
-        "departure. The full tables are in `benchmarks/results/full/`."
+        "departure. ForecastAD had 1,200 steps unless a row says otherwise; with [ten times as many]"
+        "(#the-published-network-trained-longer) it leads at the start and end. The full tables are in "
+        "`benchmarks/results/full/`."
     )
     return harness.Table(
         "The ForecastAD paper's findings", [dict(zip(columns, row, strict=True)) for row in rows], note

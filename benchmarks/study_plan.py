@@ -19,7 +19,9 @@ FROM_SCRATCH, LONGER, FULL_CONTEXT = "minutes, no pre-training", "minutes, train
 DENSITY, DEFAULT = "DensityAD, minutes", "ForecastAD, default"
 IMAGE_BASELINES = ("Autoencoder", "CFlow", "DRAEM", "FastFlow", "PaDiM", "PatchCore", "Reverse Distillation")
 
-_SHARED = {"size": 64, "steps_per_epoch": 400, "learning_rate": 3e-3, "learning_rate_decay": "cosine"}
+_STEPS_AN_EPOCH = 400
+_LENGTHS = (("min", 3, 3), ("min", 30, 3), ("min", 60, 1), ("s", 30, 1))  # the time's unit, epochs, seeds
+_SHARED = {"size": 64, "steps_per_epoch": _STEPS_AN_EPOCH, "learning_rate": 3e-3, "learning_rate_decay": "cosine"}
 _ON_IMAGENET = {"extractor": "imagenet"}
 _FOR_A_CPU: dict[str, dict[str, Any]] = {
     "autoencoder": {"epochs": 2},
@@ -77,6 +79,15 @@ def plan() -> Plan:
         {"title": "Variants", "methods": variants},
     ]
     return Plan.of({"experiments": experiments, "seeds": 1, "deployment_from": DEPLOYMENT_FROM, **_SHARED})
+
+
+def lengths() -> Plan:
+    """The published network, trained ever longer. Each run goes to its schedule's end."""
+    published, experiments = _for_a_cpu({"detector": "forecastad", "preset": "paper"}), []
+    for unit, epochs, seeds in _LENGTHS:
+        method = published | {"time_unit": unit, "epochs": epochs, "early_stopping_patience": epochs}
+        experiments.append({"methods": {f"{epochs * _STEPS_AN_EPOCH:,} steps, time in {unit}": method}, "seeds": seeds})
+    return Plan.of({"experiments": experiments, "deployment_from": DEPLOYMENT_FROM, **_SHARED})
 
 
 def _for_a_cpu(method: dict[str, Any]) -> dict[str, Any]:

@@ -14,7 +14,7 @@ from forecastad_jax.evaluation.labelling.cleaning import clean
 from forecastad_jax.evaluation.metrics import auroc
 from forecastad_jax.simulate.receiver import FAULT_KINDS
 from forecastad_jax.study.experiments import run_plan
-from forecastad_jax.study.plan import Run
+from forecastad_jax.study.plan import Plan, Run
 from forecastad_jax.study.split import Split
 from forecastad_jax.study.sweep import Sweep
 
@@ -50,15 +50,20 @@ def cleaning(runs: list[Run], sweep: Sweep) -> harness.Table:
     return harness.Table("Cleaning by context embeddings", rows, note)
 
 
-def main() -> None:
-    """Run what the folder lacks, and publish."""
-    parser = harness.parser(__doc__)
+def open_sweep(plan: Plan, description: str | None) -> Sweep:
+    """The simulated plant's study in the folder that the command line names. Its progress is logged."""
+    parser = harness.parser(description)
     parser.add_argument("--out", type=Path, default=harness.ROOT / "build" / "study", help="the study's folder")
     args = parser.parse_args()
     logging.basicConfig(format="%(message)s")
     logging.getLogger("forecastad_jax").setLevel(logging.INFO)
+    return Sweep(args.out, Split.of(*study_plan.plant(), plan.settings))
+
+
+def main() -> None:
+    """Run what the folder lacks, and publish."""
     plan = study_plan.plan()
-    sweep = Sweep(args.out, Split.of(*study_plan.plant(), plan.settings))
+    sweep = open_sweep(plan, __doc__)
     found = run_plan(plan, sweep)
     if found.failed:
         raise SystemExit(f"These runs failed: {found.failed}")
