@@ -91,7 +91,7 @@ def _traced_back(spell: Misfit, span: int) -> Misfit:
 def _has_heavy_tail(values: Float[np.ndarray, " items"], gap: int) -> bool:
     """Whether the peaks beyond the fence are outnumbered by those that nearly reach it, and so are of their kind."""
     peaks = np.array([values[first : last + 1].max() for first, last in stretches(values > 0.5, gap=gap)])
-    return bool((peaks <= 1).sum() >= max(_NEAR_MISSES, (peaks > 1).sum()))
+    return int((peaks <= 1).sum()) >= max(_NEAR_MISSES, int((peaks > 1).sum()))
 
 
 def _series_measures(
